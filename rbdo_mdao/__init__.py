@@ -1,0 +1,1 @@
+"""Reliability-based design optimization for OpenMDAO models."""

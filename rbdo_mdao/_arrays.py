@@ -1,0 +1,57 @@
+"""Named arrays laid end to end in one flat vector."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Shape = tuple[int, ...]
+
+
+class Layout:
+    """Where each named array lies in a flat vector, in the order given."""
+
+    def __init__(self, shapes: Mapping[str, Shape]) -> None:
+        self.shapes = dict(shapes)
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in self.shapes.items():
+            start, self.size = self.size, self.size + math.prod(shape)
+            self.slices[name] = slice(start, self.size)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.shapes)
+
+    def indices(self, name: str) -> Indices:
+        """Return the positions of one array's entries."""
+        where = self.slices[name]
+        return np.arange(where.start, where.stop)
+
+    def pack(self, values: Mapping[str, ArrayLike]) -> Array:
+        """Return the flat vector of the named values; a single number fills its array."""
+        flat = np.empty(self.size)
+        for name, where in self.slices.items():
+            flat[where] = np.ravel(values[name])
+        return flat
+
+    def unpack(self, flat: Array) -> dict[str, Array]:
+        """Return the named arrays of a vector, or of each row of a matrix, as views."""
+        return {
+            name: flat[..., where].reshape(flat.shape[:-1] + self.shapes[name])
+            for name, where in self.slices.items()
+        }
+
+    def describe(self, flat: Array) -> str:
+        """Return a vector as ``name=value, ...`` for a message."""
+        return ", ".join(
+            f"{name}={_number(value)}" for name, value in self.unpack(np.asarray(flat)).items()
+        )
+
+
+def _number(value: Array) -> str:
+    if value.size == 1:
+        return f"{value.item():.10g}"
+    return np.array2string(value.ravel(), precision=10, threshold=30, separator=", ")

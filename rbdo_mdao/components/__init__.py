@@ -1,0 +1,1 @@
+"""The OpenMDAO components and the group that assembles them. Private."""

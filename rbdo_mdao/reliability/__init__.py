@@ -1,0 +1,1 @@
+"""Design-point searches and the reliability methods. Private."""
