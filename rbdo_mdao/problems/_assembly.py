@@ -88,5 +88,5 @@ def _checked_start(
         raise ValueError(f"start must be one number or {shape[0]} of them, not {start!r}.")
     d = np.full(shape, start, dtype=float)
     if not np.all(np.less_equal(lower, d) & np.less_equal(d, upper)):
-        raise ValueError(f"start must lie between {lower} and {upper}, not at {start!r}.")
+        raise ValueError(f"start must lie between {lower!r} and {upper!r}, not at {start!r}.")
     return d

@@ -1,4 +1,4 @@
-"""The benchmark models against published formulas, statics and reference values."""
+"""The benchmark models against formulas, statics and reference values, and their arguments."""
 
 from functools import partial
 
@@ -9,6 +9,7 @@ import reference_values as ref
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from rbdo_mdao import problems
 from rbdo_mdao.problems import _formula_models as formulas
 from rbdo_mdao.problems._stiffness import ROTATION, Geometry, Structure, X, Y
 from rbdo_mdao.problems._structural_models import Frame, ten_bars, twenty_one_bars
@@ -225,3 +226,28 @@ def test_an_inclined_cantilever_follows_beam_theory():
 def test_a_mechanism_is_a_failed_run():
     with pytest.raises(om.AnalysisError, match="mechanism"):
         run(ten_bars(), area=0.0)
+
+
+def test_every_benchmark_has_a_function_and_reference_values():
+    assert set(problems.names()) == {row.name for row in [*ref.ANALYSES, *ref.OPTIMA]}
+    functions = {name.removesuffix("-three-bay-five-storey") for name in problems.names()}
+    assert {name.replace("_", "-") for name in problems.__all__} == functions | {"load", "names"}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("cantilver", {}, "no benchmark named 'cantilver'. Did you mean 'cantilever'"),
+        ("frame", {}, "Did you mean 'frame-three-bay-five-storey'"),
+        ("three-constraint", {"marginal": "gumbel"}, "'normal' or 'uniform', not 'gumbel'"),
+        ("short-column", {"loads": "C"}, "loads must be 'A' or 'B', not 'C'"),
+        ("twenty-one-bar-truss", {"case": 3}, "case must be 1 or 2, not 3"),
+        ("cubic", {"derivatives": "fd"}, "derivatives must be True or False, not 'fd'"),
+        ("ten-bar-rbdo", {"start": (3, 3)}, "start must be one number or 10 of them"),
+        ("cantilever", {"start": (2, 6)}, "start must lie between 0.1 and 5"),
+        ("cantilever", {"start": (2, np.nan)}, "start must lie between 0.1 and 5"),
+    ],
+)
+def test_bad_arguments_are_named(name, options, message):
+    with pytest.raises(ValueError, match=message):
+        problems.load(name, **options)
