@@ -36,6 +36,6 @@ def load(name: str, **options: Any) -> om.Problem:
     if name not in _BUILDERS:
         # An abbreviation is too short to resemble the name that it stands for.
         completions = [known for known in _BUILDERS if known.startswith(name)]
-        hint = suggest(name, completions or _BUILDERS)
+        hint = suggest(completions[0] if completions else name, _BUILDERS)
         raise ValueError(f"There is no benchmark named {name!r}. {hint}")
     return _BUILDERS[name](**options)
