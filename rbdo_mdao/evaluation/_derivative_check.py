@@ -1,0 +1,152 @@
+"""A cheap test of a model's derivatives against the change of its outputs.
+
+Along a segment from a to b, the trapezoid rule gives y(b) - y(a) = (J(a) + J(b)) (b - a) / 2 up to
+third order. That allows a long segment, which a solver's noise does not disturb and which shows a
+missing partial even if it happens to be zero at a. Every input moves at once, so a model that
+passes has paid one value and one gradient.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation._differences import Stencil
+
+_LENGTH = 0.1  # of the first segment, in units of each input's scale
+_SHRINK = 0.01  # length of the second segment over that of the first
+_RTOL = 2e-4  # of the 2-norm of the terms J[i] * step[i]
+_CURVATURE = 0.02  # of the 2-norm of the change in those terms along the segment
+_ROUND_OFF = 16 * np.finfo(float).eps
+_BLENDS = 16  # adjoint solves per point that screen the outputs of a model with many
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """An output whose change on a short segment is not what its derivatives predict."""
+
+    row: int
+    actual: float
+    predicted: float
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class _Segment:
+    actual: Array
+    predicted: Array
+    tolerance: Array
+
+    @property
+    def error(self) -> Array:
+        return np.abs(self.actual - self.predicted)
+
+
+class DerivativeCheck:
+    """Remembers which outputs have derivatives that can be trusted.
+
+    Parameters
+    ----------
+    size : int
+        The number of outputs, K.
+    values : callable
+        ``values(x)`` returns all outputs at one point.
+    jacobian : callable
+        ``jacobian(x, rows)`` returns rows of the model's own Jacobian.
+    adjoint : callable, optional
+        ``adjoint(x, weights)`` returns weighted sums of all rows. Given if rows are costly.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        values: Callable[[Array], Array],
+        jacobian: Callable[[Array, Indices], Array],
+        adjoint: Callable[[Array, Array], Array] | None,
+    ) -> None:
+        self._values, self._jacobian, self._adjoint = values, jacobian, adjoint
+        self._rng = np.random.default_rng(0)
+        self._passed = np.zeros(size, dtype=bool)
+        # On a plateau any missing derivative passes, so that verdict holds only at its level.
+        self._plateau = np.full(size, np.nan)
+
+    def trusts(self, y: Array) -> np.ndarray:
+        """Return, for each output at a point with these values, whether it has passed."""
+        return self._passed | (y == self._plateau)
+
+    def run(self, a: Array, asked: Indices, stencil: Stencil) -> Mismatch | None:
+        """Test every output that has not passed yet. One that is not finite stays untested."""
+        ya = self._values(a)
+        direction = self._rng.choice([-1.0, 1.0], len(a)) * self._rng.uniform(0.5, 1.0, len(a))
+        for length in (_LENGTH, -_LENGTH):
+            # Fit both segments inside the support.
+            step = stencil.fit(a, length * direction * stencil.typical(a)) / (1 + _SHRINK)
+            b = a + step
+            yb = self._values(b)
+            if np.isfinite(yb[asked]).all():
+                break
+        rows = np.flatnonzero(np.isfinite(ya + yb) & ~self._passed)
+        if not rows.size:
+            return None
+        self._plateau[rows] = np.nan
+        if self._adjoint is not None and len(rows) > _BLENDS:
+            rows = np.union1d(self._screen(a, b, rows), np.intersect1d(asked[:_BLENDS], rows))
+        first = self._segment(a, b, rows)
+        self._accept(rows[first.error <= first.tolerance], ya, yb)
+        suspect = first.error > first.tolerance
+        if not suspect.any():
+            return None
+
+        # A kink or a sharp bend on the first segment is gone on a far shorter one that follows it.
+        # The error of a wrong derivative shrinks with the segment, and that of noise does not.
+        rows, c = rows[suspect], b + _SHRINK * step
+        second = self._segment(b, c, rows)
+        noise = second.error > 10 * _SHRINK * first.error[suspect]
+        wrong = (second.error > second.tolerance) & ~noise
+        if not wrong.any():
+            self._accept(rows[np.isfinite(second.error)], ya, yb)
+            return None
+        worst = int(np.argmax(wrong))
+        gradient = self._jacobian(b, rows[[worst]])[0]
+        return Mismatch(int(rows[worst]), second.actual[worst], second.predicted[worst], gradient)
+
+    def _accept(self, rows: Indices, ya: Array, yb: Array) -> None:
+        flat = ya[rows] == yb[rows]
+        self._passed[rows[~flat]] = True
+        self._plateau[rows[flat]] = ya[rows[flat]]
+
+    def _segment(self, a: Array, b: Array, rows: Indices) -> _Segment:
+        # In this order, each Jacobian is taken while the model still stands at its point.
+        ya, ja = self._values(a)[rows], self._jacobian(a, rows)
+        yb = self._values(b)[rows]
+        jb = self._jacobian(b, rows) if np.isfinite(yb).any() else np.full_like(ja, np.nan)
+        return _compare(a, b, yb - ya, np.abs(ya), ja, jb)
+
+    def _screen(self, a: Array, b: Array, rows: Indices) -> Indices:
+        """Test random blends of the outputs, and return the members of those that fail."""
+        assert self._adjoint is not None
+        ya, yb = self._values(a), self._values(b)
+        change, size = (yb - ya)[rows], np.abs(ya[rows])
+        # Weighted so that each output counts alike, whatever its units.
+        worth = np.abs(change) + _ROUND_OFF / _RTOL * size
+        signs = self._rng.choice([-1.0, 1.0], len(rows)) * self._rng.uniform(0.5, 1.0, len(rows))
+        blend = np.arange(len(rows)) % _BLENDS
+        weights = np.zeros((_BLENDS, len(ya)))
+        weights[blend, rows] = signs / np.where(worth > 0, worth, 1.0)
+        jb, ja = self._adjoint(b, weights), self._adjoint(a, weights)
+        weights = weights[:, rows]
+        segment = _compare(a, b, weights @ change, np.abs(weights) @ size, ja, jb)
+        passed = (segment.error <= segment.tolerance)[blend]
+        self._accept(rows[passed], ya, yb)
+        return rows[~passed]
+
+
+def _compare(a: Array, b: Array, change: Array, size: Array, ja: Array, jb: Array) -> _Segment:
+    start, end = ja * (b - a), jb * (b - a)
+    tolerance = (
+        _RTOL * np.hypot.reduce(np.maximum(np.abs(start), np.abs(end)), axis=1)
+        + _CURVATURE * np.hypot.reduce(np.abs(end - start), axis=1)
+        + _ROUND_OFF * (size + np.abs(ja) @ np.abs(a))
+    )
+    return _Segment(change, (start + end).sum(axis=1) / 2, tolerance)

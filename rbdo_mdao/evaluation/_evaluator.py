@@ -1,0 +1,246 @@
+"""The model as a function of points, run at most once at each."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from rbdo_mdao._arrays import Array, Indices, Shape
+from rbdo_mdao._errors import DerivativeWarning
+from rbdo_mdao.evaluation._cache import Cache, point_key
+from rbdo_mdao.evaluation._derivative_check import DerivativeCheck, Mismatch
+from rbdo_mdao.evaluation._differences import Stencil, differences
+from rbdo_mdao.evaluation._failures import failure_reason
+from rbdo_mdao.evaluation._model import BoundModel, Runs
+
+_CHECK_ATTEMPTS = 5  # points at which the check may stay undecided before we give up on it
+
+
+@dataclass
+class Calls:
+    """The number of distinct points at which a model really ran.
+
+    Attributes
+    ----------
+    values : int
+        Runs of the model, including finite differences, checks and runs that failed.
+    gradients : int
+        Points at which the model's own derivatives were computed.
+    """
+
+    values: int = 0
+    gradients: int = 0
+
+
+class _UnusableDerivativesError(Exception):
+    """The model's own derivatives must be given up, for the reason in the message."""
+
+
+class Evaluator:
+    """Cached and counted values and derivatives of a bound model.
+
+    Parameters
+    ----------
+    model : BoundModel
+    guess : ndarray, shape (M,), optional
+        A typical point, run only if the shape of an output cannot be known otherwise.
+
+    Attributes
+    ----------
+    inputs : Layout
+        Where each input lies in x, which has M entries.
+    outputs : list of Variable
+        The outputs, which lie end to end in y, which has K entries.
+    calls : Calls
+    differences : bool
+        True once gradients come from finite differences.
+    """
+
+    def __init__(self, model: BoundModel, guess: Array | None = None) -> None:
+        self._model = model
+        self.inputs = model.layout
+        self.calls = Calls()
+        self.differences = model.derivatives == "fd"
+        self._runs: Cache[tuple[Array, str]] = Cache()
+        self._gradients: Cache[Array] = Cache()
+        if not model.shapes_known:
+            if guess is None:
+                guess = self.inputs.pack({each.name: each.default for each in model.inputs})
+            self._probe(np.asarray(guess, dtype=float))
+        self.outputs = model.outputs
+        self._starts = np.cumsum([0] + [prod(output.shape) for output in self.outputs])
+        self._size = model.output_size
+        self._check = DerivativeCheck(
+            self._size, self._value, self._own_rows, self._own_sums if model.row_by_row else None
+        )
+        self._undecided: set[bytes] = set()
+
+    def rows(self, position: int) -> Indices:
+        """Return where the requested output of this number lies in y."""
+        return np.arange(self._starts[position], self._starts[position + 1])
+
+    def values(self, x: Array, *, remember: bool = True) -> Array:
+        """Return the outputs, shape (n, K), at points of shape (n, M).
+
+        A failed run gives a row of NaN, and an output that is not finite gives NaN in its place.
+        With ``remember=False`` every point runs, and none is looked up or kept.
+        """
+        x = np.asarray(x, dtype=float)
+        if not remember:
+            return self._run(x)[0]
+        y = np.empty((len(x), self._size))
+        new: dict[bytes, list[int]] = {}
+        for row, point in enumerate(x):
+            key = point_key(point)
+            if (known := self._runs.get(key)) is not None:
+                y[row] = known[0]
+            else:
+                new.setdefault(key, []).append(row)
+        if new:
+            runs = self._run(x if len(new) == len(x) else x[[rows[0] for rows in new.values()]])
+            self._keep(new, runs)
+            for rows, found in zip(new.values(), runs[0], strict=True):
+                for row in rows:
+                    y[row] = found
+        return y
+
+    def jacobian(self, x: Array, rows: Indices, columns: Indices, steps: Stencil) -> Array:
+        """Return part of dy/dx at one point, with NaN where it cannot be had."""
+        x, rows, columns = np.asarray(x, float), np.asarray(rows, int), np.asarray(columns, int)
+        result = np.full((len(rows), len(columns)), np.nan)
+        finite = np.isfinite(self._value(x)[rows])
+        if not (finite.any() and columns.size):
+            return result
+        if not self.differences:
+            try:
+                result[finite] = self._checked_rows(x, rows[finite], steps)[:, columns]
+            except _UnusableDerivativesError as reason:
+                self.differences = True
+                message = f"{reason} Finite differences are used instead, at a run per input."
+                warnings.warn(message, DerivativeWarning, stacklevel=2)
+        missing = np.isnan(result[finite]).any(axis=0)
+        if missing.any():
+            found = differences(self.values, x, rows, columns[missing], steps, self._model.step)
+            result[:, missing] = np.where(np.isnan(result[:, missing]), found, result[:, missing])
+        return result
+
+    def why_failed(self, x: Array) -> str:
+        """Return the model's own error at a failed point, or name the outputs it left undefined."""
+        y = self._value(x)
+        known = self._runs.get(point_key(x))
+        if known is not None and known[1]:
+            return known[1]
+        names = list(dict.fromkeys(self._output_name(row) for row in np.flatnonzero(np.isnan(y))))
+        if not names:
+            return "the outputs are finite there, but their derivatives may not be"
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+        return f"the model returned NaN or infinity for {', '.join(names[:5])}{more}"
+
+    def _value(self, x: Array) -> Array:
+        return self.values(x[None])[0]
+
+    def _run(self, x: Array) -> Runs:
+        self.calls.values += len(x)
+        y, reasons = self._model.run(x)
+        y[np.isinf(y)] = np.nan
+        return y, reasons
+
+    def _probe(self, x: Array) -> None:
+        self.calls.values += 1
+        if (runs := self._model.probe(x)) is not None:
+            self._keep([point_key(x)], (np.where(np.isinf(runs[0]), np.nan, runs[0]), runs[1]))
+
+    def _keep(self, keys: Iterable[bytes], runs: Runs) -> None:
+        y, reasons = runs
+        for row, key in enumerate(keys):
+            # A copy, or one row would keep its whole batch in memory.
+            self._runs.put(key, (y[row].copy(), reasons.get(row, "")), y[row].nbytes)
+
+    def _checked_rows(self, x: Array, rows: Indices, steps: Stencil) -> Array:
+        """Return rows of the model's own Jacobian, with NaN in those that could not be checked."""
+        own = self._own_rows(x, rows)
+        if self._model.derivatives == "model":
+            return own
+        y, key = self._value(x), point_key(x)
+        if self._check.trusts(y)[rows].all():
+            return own
+        if key not in self._undecided and np.isfinite(own).all():
+            with np.errstate(all="ignore"):
+                mismatch = self._check.run(x, rows, steps)
+            if mismatch is not None:
+                raise _UnusableDerivativesError(self._describe(mismatch))
+        trusted = self._check.trusts(y)[rows]
+        if not trusted.all():
+            self._undecided.add(key)
+            if len(self._undecided) >= _CHECK_ATTEMPTS:
+                raise _UnusableDerivativesError(
+                    f"The model's derivatives of {self._output_name(rows[~trusted][0])} could not "
+                    f"be checked at {_CHECK_ATTEMPTS} points: they are not finite, or the model "
+                    "fails close by."
+                )
+        return np.where(trusted[:, None], own, np.nan)
+
+    def _own_rows(self, x: Array, rows: Indices) -> Array:
+        key = point_key(x)
+        if not self._model.row_by_row:
+            if (whole := self._gradients.get(key)) is None:
+                whole = self._differentiate(x, self._size, lambda: self._model.jacobian(x))
+                self._gradients.put(key, whole, whole.nbytes)
+            return whole[rows]
+        known = {row: self._gradients.get((key, row)) for row in rows.tolist()}
+        if new := [row for row, gradient in known.items() if gradient is None]:
+            seeds = (np.eye(1, self._size, row)[0] for row in new)
+            found = self._differentiate(x, len(new), lambda: self._model.adjoint(x, seeds))
+            for row, gradient in zip(new, found, strict=True):
+                known[row] = gradient
+                self._gradients.put((key, row), gradient.copy(), gradient.nbytes)
+        return np.array([known[row] for row in rows.tolist()]).reshape(len(rows), len(x))
+
+    def _own_sums(self, x: Array, weights: Array) -> Array:
+        return self._differentiate(x, len(weights), lambda: self._model.adjoint(x, weights))
+
+    def _differentiate(self, x: Array, count: int, compute: Callable[[], Array]) -> Array:
+        """Count and guard a call for ``count`` rows of the model's own derivatives."""
+        visit = (point_key(x), "counted")
+        if self._gradients.get(visit) is None:
+            self._gradients.put(visit, np.empty(0), 0)
+            self.calls.gradients += 1
+        try:
+            with np.errstate(all="ignore"):
+                found = compute()
+        except Exception as error:
+            if failure_reason(error):
+                return np.full((count, len(x)), np.nan)
+            if self._model.derivatives == "model":
+                error.add_note(f"The model was differentiated at {self.inputs.describe(x)}.")
+                raise
+            raise _UnusableDerivativesError(
+                f"The model's derivatives raised {type(error).__name__}: {str(error).rstrip('.')}."
+            ) from error
+        return np.where(np.isinf(found), np.nan, found)
+
+    def _describe(self, mismatch: Mismatch) -> str:
+        name = self._output_name(mismatch.row)
+        if not mismatch.gradient.any():
+            finding = f"The model's derivatives of {name} are all zero, yet it changes."
+        else:
+            finding = (
+                f"The model's derivatives of {name} are wrong: over a small step they predict a "
+                f"change of {mismatch.predicted:.5g}, but it changes by {mismatch.actual:.5g}."
+            )
+            slices = self.inputs.slices.items()
+            if zero := [repr(wrt) for wrt, where in slices if not mismatch.gradient[where].any()]:
+                more = ", ..." if len(zero) > 5 else ""
+                finding += f" They are zero with respect to {', '.join(zero[:5])}{more}."
+        return f"{finding} {self._model.advice}"
+
+    def _output_name(self, row: int) -> str:
+        position = int(np.searchsorted(self._starts, row, side="right")) - 1
+        output = self.outputs[position]
+        return repr(output.name + _subscript(row - self._starts[position], output.shape))
+
+
+def _subscript(entry: int, shape: Shape) -> str:
+    return str([int(index) for index in np.unravel_index(entry, shape)]) if prod(shape) > 1 else ""

@@ -1,0 +1,71 @@
+"""Telling a point at which a model has no answer from a bug in the model's code."""
+
+import re
+import traceback
+from collections.abc import Callable
+
+import numpy as np
+import openmdao.api as om
+
+from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao.evaluation._model import Runs
+
+# Python, SciPy and OpenMDAO report these numerical troubles with general-purpose exceptions.
+_NUMERICAL_MESSAGES = {
+    ValueError: (
+        r"math domain error|expected a \w+ input|expected a number (in range|between)"
+        r"|infs or NaNs|cannot convert float NaN"
+    ),
+    TypeError: r"real number, not '?complex|can't convert complex|instances of .*'complex'",
+    RuntimeError: r"[Ss]ingular|NaN entries found|not full rank|Identical rows or columns",
+}
+
+
+def failure_reason(error: BaseException) -> str | None:
+    """Return the text of an error that means "no answer at this point", or None for a bug."""
+    if isinstance(error, om.AnalysisError | ArithmeticError | np.linalg.LinAlgError) or any(
+        isinstance(error, kind) and re.search(pattern, str(error))
+        for kind, pattern in _NUMERICAL_MESSAGES.items()
+    ):
+        return f"{type(error).__name__}: {error}"
+    # OpenMDAO replaces some of a component's exceptions by its own.
+    if error.__context__ is not None and _raised_by_openmdao(error):
+        return failure_reason(error.__context__)
+    return None
+
+
+def _raised_by_openmdao(error: BaseException) -> bool:
+    modules = [
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    ]
+    return bool(modules) and modules[-1].startswith("openmdao.")
+
+
+def run_in_batches(
+    run: Callable[[Array], Array], x: Array, *, size: int, outputs: int, layout: Layout
+) -> Runs:
+    """Run the rows of x, ``size`` at a time. A batch that fails is halved to find the culprits."""
+    y = np.empty((len(x), outputs))
+    reasons: dict[int, str] = {}
+
+    def attempt(start: int, stop: int) -> None:
+        try:
+            y[start:stop] = run(x[start:stop])
+            return
+        except Exception as error:
+            reason = failure_reason(error)
+            if reason is None:
+                others = f" and {stop - start - 1} more points" if stop - start > 1 else ""
+                error.add_note(f"The model was run at {layout.describe(x[start])}{others}.")
+                raise
+        if stop - start == 1:
+            y[start], reasons[start] = np.nan, reason
+        else:
+            attempt(start, (start + stop) // 2)
+            attempt((start + stop) // 2, stop)
+
+    # What NumPy would warn of shows in the outputs, and is reported where it matters.
+    with np.errstate(all="ignore"):
+        for start in range(0, len(x), size):
+            attempt(start, min(start + size, len(x)))
+    return y, reasons

@@ -1,0 +1,140 @@
+"""What the rest of the package needs from a model: named variables, runs and derivatives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from math import prod
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from openmdao.core.system import System
+from openmdao.utils.units import valid_units
+
+from rbdo_mdao._arrays import Array, Layout, Shape
+
+Derivatives = Literal["auto", "model", "fd"]
+Runs = tuple[Array, dict[int, str]]
+"""The outputs at a batch of points, and the reason for each failed run by its row."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """A variable as the user declared it. ``shape`` is what the declaration implies, if any."""
+
+    name: str
+    units: str | None = None
+    shape: Shape = ()
+    val: ArrayLike | None = None
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable as resolved against the model, with its default value in ``units``."""
+
+    name: str
+    units: str | None
+    shape: Shape
+    default: Array
+
+
+class BoundModel(ABC):
+    """A model as a function from a flat vector x of M inputs to a flat vector y of K outputs.
+
+    Attributes
+    ----------
+    inputs, outputs : list of Variable
+        In the order requested. An output may appear twice, in different units.
+    derivatives : {"auto", "model", "fd"}
+        Whether the model's own derivatives are to be checked, trusted or left alone.
+    step : float
+        Relative step of finite differences.
+    shapes_known : bool
+        False until `probe` has learnt the shapes of the outputs.
+    row_by_row : bool
+        True if the whole Jacobian costs so much more than one row that `adjoint` should be used.
+    advice : str
+        Where to look when the derivatives are wrong.
+    """
+
+    shapes_known = True
+    row_by_row = False
+    advice: str
+
+    def __init__(
+        self, inputs: list[Variable], outputs: list[Variable], derivatives: Derivatives, step: float
+    ) -> None:
+        self.inputs = inputs
+        self.outputs = outputs
+        self.derivatives = derivatives
+        self.step = step
+        self.layout = Layout({variable.name: variable.shape for variable in inputs})
+
+    @property
+    def output_size(self) -> int:
+        return sum(prod(variable.shape) for variable in self.outputs)
+
+    @abstractmethod
+    def run(self, x: Array) -> Runs:
+        """Run the model at each row of x, shape (n, M). A failed run gives a row of NaN."""
+
+    def probe(self, x: Array) -> Runs | None:
+        """Settle the shapes of the outputs by one run, and return it if it is worth keeping."""
+        return self.run(x[None])
+
+    @abstractmethod
+    def jacobian(self, x: Array) -> Array:
+        """Return the model's own dy/dx at one point, shape (K, M)."""
+
+    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
+        """Return ``w @ jacobian(x)`` for each vector w of K weights, one per row."""
+        return np.array(list(weights)) @ self.jacobian(x)
+
+
+class Model(ABC):
+    """A recipe for a model. It holds no state, so that it can be bound any number of times."""
+
+    @abstractmethod
+    def bind(
+        self,
+        inputs: Sequence[Request],
+        outputs: Sequence[Request],
+        parent: System | None = None,
+    ) -> BoundModel:
+        """Build the model and resolve the requested variables against it."""
+
+
+def check_step(step: float) -> float:
+    """Return a relative difference step, if it is usable."""
+    if not (isinstance(step, Real) and 0 < step < 1):
+        raise ValueError(f"step is relative and must lie between 0 and 1, but is {step!r}.")
+    return float(step)
+
+
+def check_units(request: Request) -> None:
+    """Refuse units that OpenMDAO does not know."""
+    units = request.units
+    if units is not None and not (isinstance(units, str) and valid_units(units)):
+        raise ValueError(
+            f"{request.name!r} has the unknown units {units!r}; "
+            "use OpenMDAO's names, such as 'm', 'lbf' or 'N/m**2'."
+        )
+
+
+def resolve_input(request: Request, units: str | None, own: Array) -> Variable:
+    """Fit a declaration to an input whose value in the model is ``own``."""
+    given = own if request.val is None else np.asarray(request.val, dtype=float)
+    shape = own.shape
+    for declared in (request.shape, given.shape):
+        try:
+            shape = np.broadcast_shapes(shape, declared)
+            fits = prod(shape) == own.size
+        except ValueError:
+            fits = False
+        if not fits:
+            raise ValueError(
+                f"{request.name!r} is declared with shape {declared}, but has shape {own.shape} "
+                "in the model; give single numbers or arrays of that shape."
+            )
+    return Variable(request.name, units, shape, np.broadcast_to(given, shape).copy())

@@ -1,0 +1,120 @@
+"""Every use of a private name of OpenMDAO, so that a new release can break only this file."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.system import System
+from openmdao.core.total_jac import _TotalJacInfo
+
+from rbdo_mdao._arrays import Array, Indices
+
+
+def output_vector(system: System) -> Array:
+    """Return the live array of all of a system's outputs, the independent ones included."""
+    return system._outputs.asarray()
+
+
+def output_positions(model: om.Group, source: str) -> Indices:
+    """Return where an output, given by its absolute name, lies in the output vector."""
+    return np.arange(*model._outputs.get_range(source))
+
+
+def source_metadata(model: om.Group, source: str) -> dict[str, Any] | None:
+    """Return the units and tags of an output, automatic ones included, or None if discrete."""
+    return model._var_allprocs_abs2meta["output"].get(source)
+
+
+def residuals_at(system: System, outputs: Array) -> Array:
+    """Move a system, from within its solver, to these outputs and return its residuals."""
+    system._outputs.set_val(outputs)
+    system._apply_nonlinear()
+    return system._residuals.asarray(copy=True)
+
+
+def clear_after_failure(model: om.Group) -> None:
+    """Remove the NaN that iterative linear solvers would take as their next starting point."""
+    for vector in (model._residuals, model._dinputs, model._doutputs, model._dresiduals):
+        vector.set_val(0.0)
+    model._clear_iprint()
+
+
+def keep_colorings_in_memory(model: om.Group) -> None:
+    """Stop components such as an array-valued ExecComp from creating a folder for a coloring."""
+    for system in model.system_iter(include_self=True):
+        system._save_coloring = lambda coloring: None
+
+
+def approximates_totals(model: om.Group) -> bool:
+    """Return whether the root relies on ``approx_totals``."""
+    return model._owns_approx_jac
+
+
+def uses_default_differences(model: om.Group) -> bool:
+    """Return whether the root called ``approx_totals`` without choosing a method or a step."""
+    return (
+        model._owns_approx_jac
+        and "cs" not in model._approx_schemes
+        and not model._owns_approx_jac_meta
+    )
+
+
+class Totals:
+    """Total derivatives between entries of the output vector, in the units of that vector.
+
+    Unlike ``compute_totals``, this ignores the indices and units of the model's own design
+    variables and constraints, and it can solve for single entries of an array.
+
+    Parameters
+    ----------
+    of, wrt : list of str
+        Absolute names of all the outputs that will be involved.
+    """
+
+    def __init__(self, problem: om.Problem, of: list[str], wrt: list[str]) -> None:
+        self._model = model = problem.model
+        self._of, self._wrt = list(dict.fromkeys(of)), list(dict.fromkeys(wrt))
+        self._info = _TotalJacInfo(
+            problem,
+            self._of,
+            self._wrt,
+            "array",
+            approx=model._owns_approx_jac,
+            driver=False,
+            driver_scaling=False,
+        )
+
+    def solve(self, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
+        """Linearize, then return a Jacobian-vector product, or its transpose, for each seed."""
+        model, relevance = self._model, self._info.relevance
+        given, found = model._dresiduals.asarray(), model._doutputs.asarray()
+        if mode == "rev":
+            given, found = found, given
+        self._info.mode = mode
+        products = []
+        # Relevance spares the components that do not lie between the inputs and the outputs.
+        with self._info._totjac_context(), relevance.all_seeds_active():
+            with relevance.active(model.linear_solver.use_relevance()):
+                model.run_linearize()
+            for seed in seeds:
+                for vector in (model._dinputs, model._doutputs, model._dresiduals):
+                    vector.set_val(0.0)
+                np.subtract.at(given, seeded, seed)  # OpenMDAO's residuals have this sign.
+                model.run_solve_linear(mode)
+                products.append(found[read])
+        return np.array(products)
+
+    def approximate(self, rows: Indices, columns: Indices) -> Array:
+        """Return the Jacobian of a root with ``approx_totals``, for which `solve` gives zeros."""
+        matrix = self._info.compute_totals()
+        return matrix[np.ix_(self._locate(self._of, rows), self._locate(self._wrt, columns))]
+
+    def _locate(self, sources: list[str], positions: Indices) -> Indices:
+        listed = np.concatenate([output_positions(self._model, source) for source in sources])
+        order = np.argsort(listed)
+        return order[np.searchsorted(listed, positions, sorter=order)]
+
+
+def lacks_shape(model: om.Group, name: str) -> bool:
+    return True
