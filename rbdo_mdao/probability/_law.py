@@ -1,0 +1,135 @@
+"""The joint law of the random variables x, as a map from independent standard normals u."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao.probability._blocks import Block, BlockAt
+from rbdo_mdao.probability._dependence import Correlation, Coupling, dependent_groups
+from rbdo_mdao.probability._parameters import Distribution
+
+
+class Law:
+    """The law of x for every value of the inputs p.
+
+    Parameters
+    ----------
+    distributions
+        The distribution of each variable. Its parameters broadcast to the variable's shape.
+    variables
+        The layout of x, and of u.
+    inputs
+        The layout of p. It may hold names that no distribution uses.
+    dependence
+        Variables not named here are independent.
+    """
+
+    def __init__(
+        self,
+        distributions: Mapping[str, Distribution],
+        variables: Layout,
+        inputs: Layout,
+        dependence: Sequence[Correlation | Coupling] = (),
+    ) -> None:
+        if unmatched := set(distributions) ^ set(variables):
+            raise ValueError(f"{min(unmatched)!r} needs both a distribution and a shape.")
+        self.variables, self.inputs, self.size = variables, inputs, variables.size
+        rest = {name: distributions[name] for name in variables}
+        self.blocks = [
+            Block({name: rest.pop(name) for name in group.names}, variables, inputs, group)
+            for group in dependent_groups(dependence, variables)
+        ]
+        if rest:
+            self.blocks.append(Block(rest, variables, inputs))
+
+    def at(self, p: Array) -> "Transform":
+        """Return the law at one p; raise ValueError if p gives a parameter an invalid value."""
+        p = np.asarray(p, dtype=float)
+        if p.shape != (self.inputs.size,):
+            raise ValueError(f"p must have shape ({self.inputs.size},), not {p.shape}.")
+        return Transform([block.at(p) for block in self.blocks], self.size, p.size)
+
+
+class Transform:
+    """The law at one p, with N entries in x and P in p.
+
+    Every method takes one point with shape (N,), or n points as rows with shape (n, N).
+    """
+
+    def __init__(self, blocks: list[BlockAt], size: int, input_size: int) -> None:
+        self.blocks, self.size, self._input_size = blocks, size, input_size
+
+    def to_x(self, u: Array) -> Array:
+        """Return the physical variables."""
+        return self._by_entry(lambda block: block.to_x, u)
+
+    def to_u(self, x: Array) -> Array:
+        """Invert `to_x`. An entry outside its support gives an infinite u."""
+        return self._by_entry(lambda block: block.to_u, x)
+
+    def marginal_normals(self, u: Array) -> Array:
+        """Return z = Phi^-1(F(x)), with F each entry's own marginal distribution."""
+        return self._by_entry(lambda block: block.marginal_normals, u)
+
+    def pullback(self, u: Array, dg_dx: Array) -> Array:
+        """Return dg/du. Rows are paired, or one row of either serves all of the other."""
+        return self._by_entry(lambda block: block.pullback, u, dg_dx)
+
+    def pullback_inputs(self, u: Array, dg_dx: Array) -> Array:
+        """Return the dg/dp that comes through x at fixed u, with P columns."""
+        return self._by_input(lambda block: block.pullback_inputs, u, dg_dx)
+
+    def score(self, u: Array) -> Array:
+        """Return d log f(x; p) / dp at fixed x = to_x(u), with P columns."""
+        return self._by_input(lambda block: block.score, u)
+
+    @cached_property
+    def moves_support(self) -> NDArray[np.bool_]:
+        """Which inputs move a finite end of a support; their score gives no valid derivative."""
+        moves = np.zeros(self._input_size, dtype=bool)
+        for block in self.blocks:
+            moves[block.inputs] |= block.moves_support()
+        return moves
+
+    @cached_property
+    def spread(self) -> Array:
+        """A positive scale for each x: half the width of its central 68 percent."""
+        spread = np.empty(self.size)
+        for block in self.blocks:
+            spread[block.columns] = block.spread()
+        return spread
+
+    @cached_property
+    def support(self) -> tuple[Array, Array]:
+        """The lower and upper ends of each x, infinite where there is none."""
+        ends = np.empty((2, self.size))
+        for block in self.blocks:
+            ends[:, block.columns] = block.support()
+        return ends[0], ends[1]
+
+    def _by_entry(self, pick: Callable[[BlockAt], Callable[..., Array]], *points: Array) -> Array:
+        leading, rows = self._as_rows(points)
+        result = np.empty(rows[0].shape)
+        for block in self.blocks:
+            result[:, block.columns] = pick(block)(*(each[:, block.columns] for each in rows))
+        return result.reshape(*leading, self.size)
+
+    def _by_input(self, pick: Callable[[BlockAt], Callable[..., Array]], *points: Array) -> Array:
+        leading, rows = self._as_rows(points)
+        result = np.zeros((len(rows[0]), self._input_size))
+        for block in self.blocks:
+            if block.inputs.size:
+                result[:, block.inputs] += pick(block)(*(each[:, block.columns] for each in rows))
+        return result.reshape(*leading, self._input_size)
+
+    def _as_rows(self, points: tuple[Array, ...]) -> tuple[tuple[int, ...], list[Array]]:
+        arrays = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in points))
+        shape = arrays[0].shape
+        if len(shape) not in (1, 2) or shape[-1] != self.size:
+            raise ValueError(
+                f"Points must have shape ({self.size},) or (n, {self.size}), not {shape}."
+            )
+        return shape[:-1], [np.atleast_2d(each) for each in arrays]

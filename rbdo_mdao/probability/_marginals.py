@@ -1,0 +1,224 @@
+"""The map from a standard normal z to x = F^-1(Phi(z)), for families with closed forms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import log_ndtr, ndtr, ndtri_exp
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.probability._special import (
+    finite_exp,
+    log_phi,
+    loglog,
+    quiet_log,
+    z_from_loglog,
+    z_from_tails,
+)
+
+Bound = Array | float
+Flags = Sequence[NDArray[np.bool_] | bool]
+
+
+class Marginal(ABC):
+    """Several variables of one family, with numbers for its native parameters.
+
+    Each parameter has shape (m,), and z and x have shape (..., m). Everything but `to_z` takes
+    z, which still tells points apart where x has rounded to an end of its support.
+    """
+
+    # The largest |z| at which the map is accurate; beyond it x stays constant.
+    reach = np.inf
+
+    @abstractmethod
+    def to_x(self, z: Array) -> Array:
+        """Return F^-1(Phi(z))."""
+
+    @abstractmethod
+    def to_z(self, x: Array) -> Array:
+        """Return Phi^-1(F(x)), which is infinite outside the support."""
+
+    @abstractmethod
+    def log_density(self, z: Array) -> Array:
+        """Return log f at x(z)."""
+
+    @abstractmethod
+    def tangents(self, z: Array) -> list[Array]:
+        """Return the derivative of x in each native parameter, at fixed z."""
+
+    @abstractmethod
+    def scores(self, z: Array) -> list[Array]:
+        """Return the derivative of log f in each native parameter, at fixed x = x(z)."""
+
+    def slope(self, z: Array) -> Array:
+        """Return dx/dz."""
+        return finite_exp(log_phi(z) - self.log_density(z))
+
+    def support(self) -> tuple[Bound, Bound]:
+        """Return the lower and upper ends of x."""
+        return -np.inf, np.inf
+
+    def moves_support(self) -> Flags:
+        """Return whether each native parameter moves a finite end of the support."""
+        return False, False
+
+
+@dataclass
+class NormalMarginal(Marginal):
+    mean: Array
+    std: Array
+
+    def to_x(self, z: Array) -> Array:
+        return self.mean + self.std * z
+
+    def to_z(self, x: Array) -> Array:
+        return (x - self.mean) / self.std
+
+    def log_density(self, z: Array) -> Array:
+        return log_phi(z) - np.log(self.std)
+
+    def slope(self, z: Array) -> Array:
+        return np.broadcast_to(self.std, z.shape)
+
+    def tangents(self, z: Array) -> list[Array]:
+        return [np.ones_like(z), z]
+
+    def scores(self, z: Array) -> list[Array]:
+        return [z / self.std, (z * z - 1) / self.std]
+
+
+@dataclass
+class LognormalMarginal(Marginal):
+    mu: Array
+    sigma: Array
+
+    def to_x(self, z: Array) -> Array:
+        return finite_exp(self.mu + self.sigma * z)
+
+    def to_z(self, x: Array) -> Array:
+        return (quiet_log(x) - self.mu) / self.sigma
+
+    def log_density(self, z: Array) -> Array:
+        return log_phi(z) - np.log(self.sigma) - self.mu - self.sigma * z
+
+    def slope(self, z: Array) -> Array:
+        return self.sigma * self.to_x(z)
+
+    def tangents(self, z: Array) -> list[Array]:
+        x = self.to_x(z)
+        return [x, x * z]
+
+    def scores(self, z: Array) -> list[Array]:
+        return [z / self.sigma, (z * z - 1) / self.sigma]
+
+    def support(self) -> tuple[Bound, Bound]:
+        return 0.0, np.inf
+
+
+@dataclass
+class UniformMarginal(Marginal):
+    lower: Array
+    upper: Array
+
+    def to_x(self, z: Array) -> Array:
+        gap = (self.upper - self.lower) * ndtr(-np.abs(z))
+        return np.where(z < 0, self.lower + gap, self.upper - gap)
+
+    def to_z(self, x: Array) -> Array:
+        width = self.upper - self.lower
+        return z_from_tails(
+            quiet_log((x - self.lower) / width), quiet_log((self.upper - x) / width)
+        )
+
+    def log_density(self, z: Array) -> Array:
+        return np.broadcast_to(-np.log(self.upper - self.lower), z.shape)
+
+    def tangents(self, z: Array) -> list[Array]:
+        return [ndtr(-z), ndtr(z)]
+
+    def scores(self, z: Array) -> list[Array]:
+        density = np.broadcast_to(1 / (self.upper - self.lower), z.shape)
+        return [density, -density]
+
+    def support(self) -> tuple[Bound, Bound]:
+        return self.lower, self.upper
+
+    def moves_support(self) -> Flags:
+        return True, True
+
+
+@dataclass
+class GumbelMarginal(Marginal):
+    loc: Array
+    scale: Array
+
+    def to_x(self, z: Array) -> Array:
+        return self.loc - self.scale * loglog(z)
+
+    def to_z(self, x: Array) -> Array:
+        return z_from_loglog((self.loc - x) / self.scale)
+
+    def log_density(self, z: Array) -> Array:
+        return loglog(z) + log_ndtr(z) - np.log(self.scale)
+
+    def tangents(self, z: Array) -> list[Array]:
+        return [np.ones_like(z), -loglog(z)]
+
+    def scores(self, z: Array) -> list[Array]:
+        by_loc = (1 + log_ndtr(z)) / self.scale
+        return [by_loc, -loglog(z) * by_loc - 1 / self.scale]
+
+
+@dataclass
+class WeibullMarginal(Marginal):
+    shape: Array
+    scale: Array
+
+    def to_x(self, z: Array) -> Array:
+        return self.scale * finite_exp(loglog(-z) / self.shape)
+
+    def to_z(self, x: Array) -> Array:
+        return -z_from_loglog(self.shape * quiet_log(x / self.scale))
+
+    def log_density(self, z: Array) -> Array:
+        return np.log(self.shape / self.scale) + (1 - 1 / self.shape) * loglog(-z) + log_ndtr(-z)
+
+    def tangents(self, z: Array) -> list[Array]:
+        x = self.to_x(z)
+        return [-x * loglog(-z) / self.shape**2, x / self.scale]
+
+    def scores(self, z: Array) -> list[Array]:
+        excess = 1 + log_ndtr(-z)
+        return [(1 + loglog(-z) * excess) / self.shape, -excess * self.shape / self.scale]
+
+    def support(self) -> tuple[Bound, Bound]:
+        return 0.0, np.inf
+
+
+@dataclass
+class ExponentialMarginal(Marginal):
+    loc: Array
+    scale: Array
+
+    def to_x(self, z: Array) -> Array:
+        return self.loc - self.scale * log_ndtr(-z)
+
+    def to_z(self, x: Array) -> Array:
+        return -ndtri_exp(np.minimum((self.loc - x) / self.scale, 0.0))
+
+    def log_density(self, z: Array) -> Array:
+        return log_ndtr(-z) - np.log(self.scale)
+
+    def tangents(self, z: Array) -> list[Array]:
+        return [np.ones_like(z), -log_ndtr(-z)]
+
+    def scores(self, z: Array) -> list[Array]:
+        return [np.broadcast_to(1 / self.scale, z.shape), -(1 + log_ndtr(-z)) / self.scale]
+
+    def support(self) -> tuple[Bound, Bound]:
+        return self.loc, np.inf
+
+    def moves_support(self) -> Flags:
+        return True, False

@@ -1,0 +1,164 @@
+"""What every distribution shares: parameters that are numbers, arrays or names of inputs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rbdo_mdao._arrays import Array, Shape
+from rbdo_mdao.probability._marginals import Marginal
+
+Parameter = ArrayLike | str
+Values = Mapping[str, Array]
+Role = Literal["location", "spread", "rate", "number"]
+
+_ROLES: dict[str, Role] = {
+    "mean": "location",
+    "loc": "location",
+    "lower": "location",
+    "upper": "location",
+    "std": "spread",
+    "scale": "spread",
+    "rate": "rate",
+}
+_POSITIVE = {"std", "cov", "sigma", "scale", "shape", "rate", "alpha", "beta"}
+
+
+class Reference(NamedTuple):
+    """A parameter whose value is an input.
+
+    A location or a spread has the variable's units, a rate their inverse, and a number none.
+    """
+
+    input: str
+    parameter: str
+    role: Role
+
+
+class Rule(NamedTuple):
+    """A requirement on some parameters; `holds` takes their values in the same order."""
+
+    parameters: tuple[str, ...]
+    holds: Callable[..., NDArray[np.bool_]]
+    requirement: str
+
+
+class Immutable:
+    """An object whose attributes are set once, through ``vars(self)``."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} cannot be changed; make a new one.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} cannot be changed; make a new one.")
+
+
+class Distribution(Immutable, ABC):
+    """The distribution of a random variable, or of each entry of a random array.
+
+    Each parameter is a number, an array, or a string that names an input.
+    """
+
+    # The sets of keywords that define the distribution.
+    _forms: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    _marginal_class: ClassVar[Callable[..., Marginal]]
+    _given: dict[str, Array | str]
+    shape: Shape
+
+    def __init__(self, **keywords: Parameter | None) -> None:
+        kind = type(self).__name__
+        given = {
+            name: value if isinstance(value, str) else as_numbers(value, f"{kind}: {name}")
+            for name, value in keywords.items()
+            if value is not None
+        }
+        if self._forms and set(given) not in map(set, self._forms):
+            forms = " or ".join(f"({', '.join(form)})" for form in self._forms)
+            raise TypeError(f"{kind} takes {forms}, but was given ({', '.join(given)}).")
+        numbers = {name: value for name, value in given.items() if not isinstance(value, str)}
+        try:
+            shape = np.broadcast_shapes(*(value.shape for value in numbers.values()))
+        except ValueError:
+            shapes = ", ".join(f"{name} has shape {v.shape}" for name, v in numbers.items())
+            raise ValueError(f"{kind}: {shapes}, and these do not broadcast.") from None
+        vars(self).update(_given=given, shape=shape)
+        flat = {name: np.broadcast_to(value, shape).ravel() for name, value in numbers.items()}
+        if violation := self._violation(flat):
+            rule, entry = violation
+            place = f" at entry {entry}" if shape else ""
+            found = ", ".join(f"{name}={flat[name][entry]:.10g}" for name in rule.parameters)
+            raise ValueError(f"{kind}: {rule.requirement}, but {found}{place}.")
+
+    @property
+    def references(self) -> tuple[Reference, ...]:
+        """The parameters that name an input."""
+        return tuple(
+            Reference(value, name, _ROLES.get(name.rpartition(".")[2], "number"))
+            for name, value in self._given.items()
+            if isinstance(value, str)
+        )
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={show(value)}" for name, value in self._given.items())
+        return f"{type(self).__name__}({given})"
+
+    @abstractmethod
+    def _native(self, given: Values) -> tuple[Array, ...]:
+        """Convert to the marginal's parameters. A complex step differentiates this."""
+
+    def _marginal(self, *native: Array) -> Marginal:
+        """Return the marginal with these native parameters."""
+        return type(self)._marginal_class(*native)
+
+    def _family(self) -> Hashable:
+        """Return a key shared by distributions that differ only in their parameters' values."""
+        return type(self), tuple(self._given)
+
+    def _rules(self) -> Iterator[Rule]:
+        """Yield the requirements; each may assume those before it."""
+        for name in self._given:
+            yield Rule((name,), np.isfinite, f"{name} must be finite")
+            if name in _POSITIVE:
+                yield positive(name)
+        if "cov" in self._given:
+            yield Rule(("mean",), lambda mean: mean != 0, "with cov, the mean must not be zero")
+        if "lower" in self._given and "upper" in self._given:
+            yield Rule(("lower", "upper"), np.less, "lower must be below upper")
+
+    def _violation(self, values: Values) -> tuple[Rule, int] | None:
+        """Return the first rule that these flat values break, and the entry that breaks it."""
+        for rule in self._rules():
+            if all(name in values for name in rule.parameters):
+                holds = rule.holds(*(values[name] for name in rule.parameters))
+                if not holds.all():
+                    return rule, int(np.argmin(holds))
+        return None
+
+
+def positive(name: str) -> Rule:
+    """Return the rule that one parameter is positive."""
+    return Rule((name,), lambda value: value > 0, f"{name} must be positive")
+
+
+def as_numbers(value: Any, label: str) -> Array:
+    """Return a read-only copy of real numbers."""
+    try:
+        numbers = np.array(value)
+    except ValueError:
+        numbers = np.array(None)
+    if numbers.dtype.kind not in "iuf" or not numbers.size:
+        raise TypeError(f"{label} must be a real number or an array of them, not {value!r}.")
+    numbers = numbers.astype(float)
+    numbers.flags.writeable = False
+    return numbers
+
+
+def show(value: Array | str) -> str:
+    """Return a parameter as it would be typed, with a long array abridged."""
+    if isinstance(value, str):
+        return repr(value)
+    if value.size <= 36:
+        return repr(value.tolist())
+    return " ".join(np.array2string(value, threshold=36, edgeitems=2, separator=", ").split())
