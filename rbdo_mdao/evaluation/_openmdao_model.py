@@ -74,9 +74,28 @@ class OpenMDAOModel(Model):
     def bind(
         self, inputs: Sequence[Request], outputs: Sequence[Request], parent: System | None = None
     ) -> BoundModel:
+        problem = self._set_up(parent)
+        unshaped = _shaped_by_connection(problem.model, inputs)
+        try:
+            _finish_setup(problem)
+        except RuntimeError:
+            if not unshaped:
+                raise
+            # Nothing in the model gives these inputs a shape, so their declarations must.
+            problem = self._set_up(parent)
+            nodes = () if self._num_nodes is None else (self._num_nodes,)
+            for request in unshaped:
+                shape = request.shape or np.shape(1.0 if request.val is None else request.val)
+                problem.set_val(request.name, np.ones(nodes + shape or 1))
+            _finish_setup(problem)
+        return _InnerProblem(self, problem, inputs, outputs)
+
+    def _set_up(self, parent: System | None) -> om.Problem:
         system = self._build()
         # Unnamed, because a name that is used twice makes OpenMDAO warn and delete reports.
-        problem = om.Problem(comm=None if parent is None else parent.comm, reports=False)
+        problem = om.Problem(
+            comm=None if parent is None else parent.comm, reports=False, group_by_pre_opt_post=False
+        )
         if isinstance(system, om.Group):
             problem.model = system
         else:
@@ -84,12 +103,7 @@ class OpenMDAOModel(Model):
         problem.setup(mode=self._mode, parent=parent)
         problem.set_solver_print(-1)
         private.keep_colorings_in_memory(problem.model)
-        self._give_shapes(problem, inputs)
-        with warnings.catch_warnings():
-            # OpenMDAO judges the mode by the model's own design variables, which play no part.
-            warnings.filterwarnings("ignore", ".*Inefficient choice of derivative mode")
-            problem.final_setup()
-        return _InnerProblem(self, problem, inputs, outputs)
+        return problem
 
     def _build(self) -> System:
         if self._num_nodes is not None and _takes_num_nodes(self._factory):
@@ -108,20 +122,6 @@ class OpenMDAOModel(Model):
             )
         _systems_in_use.add(system)
         return system
-
-    def _give_shapes(self, problem: om.Problem, inputs: Sequence[Request]) -> None:
-        """Shape each unconnected ``shape_by_conn`` input as it was declared."""
-        shapeless = {
-            alias
-            for name, meta in problem.model.get_io_metadata("input", ["shape_by_conn"]).items()
-            if meta.get("shape_by_conn")
-            for alias in (name, meta["prom_name"])
-        }
-        nodes = () if self._num_nodes is None else (self._num_nodes,)
-        for request in inputs:
-            shape = nodes + (request.shape or np.shape(1.0 if request.val is None else request.val))
-            if request.name in shapeless and private.lacks_shape(problem.model, request.name):
-                problem.set_val(request.name, np.ones(shape or 1))
 
 
 class _InnerProblem(BoundModel):
@@ -285,3 +285,20 @@ def _component_name(component: System) -> str:
     """Return a valid name that the user will recognize in messages."""
     name = type(component).__name__.lstrip("_")
     return name if name.isascii() and name[:1].isalpha() else "component"
+
+
+def _shaped_by_connection(model: om.Group, inputs: Sequence[Request]) -> list[Request]:
+    names = {
+        alias
+        for name, meta in model.get_io_metadata("input", ["shape_by_conn"]).items()
+        if meta.get("shape_by_conn")
+        for alias in (name, meta["prom_name"])
+    }
+    return [request for request in inputs if request.name in names]
+
+
+def _finish_setup(problem: om.Problem) -> None:
+    with warnings.catch_warnings():
+        # OpenMDAO judges the mode by the model's own design variables, which play no part.
+        warnings.filterwarnings("ignore", ".*Inefficient choice of derivative mode")
+        problem.final_setup()

@@ -114,7 +114,3 @@ class Totals:
         listed = np.concatenate([output_positions(self._model, source) for source in sources])
         order = np.argsort(listed)
         return order[np.searchsorted(listed, positions, sorter=order)]
-
-
-def lacks_shape(model: om.Group, name: str) -> bool:
-    return True
