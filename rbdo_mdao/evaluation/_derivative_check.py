@@ -3,7 +3,7 @@
 Along a segment from a to b, the trapezoid rule gives y(b) - y(a) = (J(a) + J(b)) (b - a) / 2 up to
 third order. That allows a long segment, which a solver's noise does not disturb and which shows a
 missing partial even if it happens to be zero at a. Every input moves at once, so a model that
-passes has paid one value and one gradient.
+passes has paid one value and one gradient, and one more value if it has many outputs.
 """
 
 from collections.abc import Callable
@@ -78,10 +78,11 @@ class DerivativeCheck:
     def run(self, a: Array, asked: Indices, stencil: Stencil) -> Mismatch | None:
         """Test every output that has not passed yet. One that is not finite stays untested."""
         ya = self._values(a)
-        direction = self._rng.choice([-1.0, 1.0], len(a)) * self._rng.uniform(0.5, 1.0, len(a))
-        for length in (_LENGTH, -_LENGTH):
-            # Fit both segments inside the support.
-            step = stencil.fit(a, length * direction * stencil.typical(a)) / (1 + _SHRINK)
+        screening = self._adjoint is not None and np.count_nonzero(~self._passed) > _BLENDS
+        aside = self._values(a + stencil.fit(a, self._draw_step(a, stencil))) if screening else ya
+        drawn = self._draw_step(a, stencil)
+        for sign in (1, -1):
+            step = stencil.fit(a, sign * drawn) / (1 + _SHRINK)  # Room for both segments.
             b = a + step
             yb = self._values(b)
             if np.isfinite(yb[asked]).all():
@@ -90,8 +91,10 @@ class DerivativeCheck:
         if not rows.size:
             return None
         self._plateau[rows] = np.nan
-        if self._adjoint is not None and len(rows) > _BLENDS:
-            rows = np.union1d(self._screen(a, b, rows), np.intersect1d(asked[:_BLENDS], rows))
+        if screening:
+            exact = np.intersect1d(asked[:_BLENDS], rows)
+            self._jacobian(b, exact)  # Now, while the model stands at b.
+            rows = np.union1d(exact, self._screen(a, b, np.setdiff1d(rows, exact), aside))
         first = self._segment(a, b, rows)
         self._accept(rows[first.error <= first.tolerance], ya, yb)
         suspect = first.error > first.tolerance
@@ -111,6 +114,13 @@ class DerivativeCheck:
         gradient = self._jacobian(b, rows[[worst]])[0]
         return Mismatch(int(rows[worst]), second.actual[worst], second.predicted[worst], gradient)
 
+    def _draw_step(self, a: Array, stencil: Stencil) -> Array:
+        return _LENGTH * self._draw(len(a)) * stencil.typical(a)
+
+    def _draw(self, count: int) -> Array:
+        """Return numbers of either sign, unequal so that errors do not cancel, and none small."""
+        return self._rng.choice([-1.0, 1.0], count) * self._rng.uniform(0.5, 1.0, count)
+
     def _accept(self, rows: Indices, ya: Array, yb: Array) -> None:
         flat = ya[rows] == yb[rows]
         self._passed[rows[~flat]] = True
@@ -123,17 +133,17 @@ class DerivativeCheck:
         jb = self._jacobian(b, rows) if np.isfinite(yb).any() else np.full_like(ja, np.nan)
         return _compare(a, b, yb - ya, np.abs(ya), ja, jb)
 
-    def _screen(self, a: Array, b: Array, rows: Indices) -> Indices:
+    def _screen(self, a: Array, b: Array, rows: Indices, aside: Array) -> Indices:
         """Test random blends of the outputs, and return the members of those that fail."""
         assert self._adjoint is not None
         ya, yb = self._values(a), self._values(b)
         change, size = (yb - ya)[rows], np.abs(ya[rows])
-        # Weighted so that each output counts alike, whatever its units.
-        worth = np.abs(change) + _ROUND_OFF / _RTOL * size
-        signs = self._rng.choice([-1.0, 1.0], len(rows)) * self._rng.uniform(0.5, 1.0, len(rows))
+        # Each output should count alike, whatever its units. One that by chance hardly changes
+        # towards b would drown the others, so its change towards a second point is used too.
+        worth = np.fmax(np.abs(change), np.abs(aside - ya)[rows]) + _ROUND_OFF / _RTOL * size
         blend = np.arange(len(rows)) % _BLENDS
         weights = np.zeros((_BLENDS, len(ya)))
-        weights[blend, rows] = signs / np.where(worth > 0, worth, 1.0)
+        weights[blend, rows] = self._draw(len(rows)) / np.where(worth > 0, worth, 1.0)
         jb, ja = self._adjoint(b, weights), self._adjoint(a, weights)
         weights = weights[:, rows]
         segment = _compare(a, b, weights @ change, np.abs(weights) @ size, ja, jb)

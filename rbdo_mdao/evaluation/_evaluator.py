@@ -132,7 +132,8 @@ class Evaluator:
         known = self._runs.get(point_key(x))
         if known is not None and known[1]:
             return known[1]
-        names = list(dict.fromkeys(self._output_name(row) for row in np.flatnonzero(np.isnan(y))))
+        undefined = np.flatnonzero(np.isnan(y)).tolist()
+        names = list(dict.fromkeys(self._output_name(row) for row in undefined))
         if not names:
             return "the outputs are finite there, but their derivatives may not be"
         more = f" and {len(names) - 5} more" if len(names) > 5 else ""
