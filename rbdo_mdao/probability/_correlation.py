@@ -1,7 +1,6 @@
 """Checks on correlations given as one number or as a matrix."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability._parameters import as_numbers
@@ -10,7 +9,7 @@ from rbdo_mdao.probability._rosenblatt import cholesky
 CONTRADICTION = "No variables can have all these correlations at once; weaken or complete them."
 
 
-def as_constant(value: ArrayLike, label: str) -> Array:
+def as_constant(value: object, label: str) -> Array:
     """Return a parameter of dependence, which cannot be an input."""
     if isinstance(value, str):
         raise TypeError(
@@ -20,7 +19,7 @@ def as_constant(value: ArrayLike, label: str) -> Array:
     return as_numbers(value, label)
 
 
-def as_correlation(value: ArrayLike, label: str) -> Array:
+def as_correlation(value: object, label: str) -> Array:
     """Return one coefficient, or a symmetric matrix of them with a unit diagonal."""
     rho = pairs = as_constant(value, label)
     if rho.ndim:

@@ -62,7 +62,8 @@ class GammaMarginal(Marginal):
     def scores(self, z: Array) -> list[Array]:
         a = self.shape
         log_ratio = _gamma_log_ratio(z, a)
-        return [log_ratio + (np.log(a) - special.digamma(a)), np.expm1(log_ratio) * a / self.scale]
+        offset = np.where(a > 1e3, 1 / (2 * a) + 1 / (12 * a * a), np.log(a) - special.digamma(a))
+        return [log_ratio + offset, np.expm1(log_ratio) * a / self.scale]
 
     def support(self) -> tuple[Bound, Bound]:
         return 0.0, np.inf

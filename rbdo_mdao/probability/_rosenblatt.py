@@ -64,7 +64,7 @@ class GaussianMap(Rosenblatt):
 def cholesky(matrix: Array, subject: str, mend: str) -> Array:
     """Return the lower factor of a correlation matrix, or say why there is none."""
     try:
-        factor = np.linalg.cholesky(matrix)
+        factor = np.asarray(np.linalg.cholesky(matrix), dtype=float)
         # Rounding lets an exactly singular matrix through with a tiny pivot.
         if factor.diagonal().min() > 2e-7:
             return factor

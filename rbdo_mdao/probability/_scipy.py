@@ -31,6 +31,12 @@ class SciPyDistribution(Distribution):
 
     def __init__(self, source: Any) -> None:
         vars(self)["_source"] = source
+        given = [*getattr(source, "args", ()), *getattr(source, "kwds", {}).values()]
+        if any(isinstance(value, str) for value in given):
+            raise TypeError(
+                f"A parameter of {self!r} cannot name an input. Use one of this package's "
+                "distributions, or scale a fixed SciPy variable inside the model."
+            )
         with _unchecked():
             lower, upper = np.broadcast_arrays(*source.support(), _method(source, "cdf")(0.5))[:2]
         if not np.all(lower < upper):
@@ -111,7 +117,11 @@ class SciPyMarginal(Marginal):
                 body, tail = (depth >= 0) & (depth <= _TAIL), depth > _TAIL
                 x[body] = self._call(name, ndtr(-depth[body]), entries[body])
                 if tail.any():
-                    x[tail] = self._tail_quantile(side, depth[tail], entries[tail])
+                    # These are costly, and a grid repeats them.
+                    keys, copies = np.unique(depth[tail] + 1j * entries[tail], return_inverse=True)
+                    x[tail] = self._tail_quantile(side, keys.real, keys.imag.astype(np.intp))[
+                        copies
+                    ]
         if np.any(np.isnan(x) & ~np.isnan(z)):
             raise ValueError(f"SciPy returned NaN for a quantile of {self.source!r}.")
         return x
@@ -161,16 +171,19 @@ class SciPyMarginal(Marginal):
         """Return the logarithm of the probability beyond x."""
         tail = self._call("sf" if side > 0 else "cdf", x, entries)
         inside = side * x < side * self.ends[side][entries]
-        # A small probability that came from a subtraction is a multiple of the rounding unit.
-        coarse = ~(tail > 0) | ((tail < ndtr(-_TAIL)) & (tail % 2.0**-56 == 0))
-        coarse &= inside & (side * x > side * self.median[entries])
         result = np.where(inside, np.log(tail), -np.inf)
-        if coarse.any():
-            result[coarse] = self._integrate(side, x[coarse], entries[coarse])
+        far = inside & ~(tail > ndtr(-_TAIL)) & (side * x > side * self.median[entries])
+        if far.any():
+            # Many distributions subtract from one here, so the density is a better witness.
+            # A multiple of the rounding unit betrays a subtraction outright.
+            integral, converged = self._integrate(side, x[far], entries[far])
+            coarse = ~(tail[far] > 0) | (tail[far] % 2.0**-56 == 0)
+            agree = np.abs(integral - result[far]) < 1e-10
+            result[far] = np.where((coarse | converged) & ~agree, integral, result[far])
         return result
 
-    def _integrate(self, side: int, x: Array, entries: Indices) -> Array:
-        """Return the logarithm of the integral of the density beyond x."""
+    def _integrate(self, side: int, x: Array, entries: Indices) -> tuple[Array, NDArray[np.bool_]]:
+        """Return the log of the density's integral beyond x, and whether half the nodes agree."""
         room = np.abs(self.ends[side][entries] - x)
         bounded = np.isfinite(room)
         scale = np.abs(x - self.median[entries])
@@ -179,7 +192,9 @@ class SciPyMarginal(Marginal):
         points = (x + side * offset).ravel()
         log_density = self._call("logpdf", points, np.tile(entries, _NODES.size))
         terms = log_weights + log_density.reshape(offset.shape)
-        return logsumexp(np.where(np.isfinite(terms), terms, -np.inf), axis=0)
+        terms = np.where(np.isfinite(terms), terms, -np.inf)
+        integral, rough = logsumexp(terms, axis=0), logsumexp(terms[::2], axis=0) + np.log(2)
+        return integral, np.abs(integral - rough) < 1e-7
 
     def _tail_quantile(self, side: int, depth: Array, entries: Indices) -> Array:
         """Return SciPy's quantile where the tail probability confirms it; elsewhere bisect."""
