@@ -1,1 +1,64 @@
-"""Reliability-based design optimization for OpenMDAO models."""
+"""Reliability-based design optimization for OpenMDAO models.
+
+The public interface is the names below and those of `rbdo_mdao.problems`.
+"""
+
+from rbdo_mdao._errors import ConvergenceWarning, DerivativeWarning, ReliabilityWarning
+from rbdo_mdao.components._constraint_comp import ProbabilisticConstraintComp
+from rbdo_mdao.components._group import ReliabilityGroup
+from rbdo_mdao.components._reliability_comp import ReliabilityComp
+from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.evaluation._function_model import FunctionModel
+from rbdo_mdao.evaluation._openmdao_model import OpenMDAOModel
+from rbdo_mdao.probability._copulas import (
+    ClaytonCopula,
+    FrankCopula,
+    GaussianCopula,
+    GumbelCopula,
+    StudentCopula,
+)
+from rbdo_mdao.probability._distributions import (
+    Beta,
+    Exponential,
+    Gamma,
+    Gumbel,
+    Lognormal,
+    Normal,
+    Truncated,
+    Uniform,
+    Weibull,
+)
+from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
+from rbdo_mdao.reliability._form import FORM
+from rbdo_mdao.reliability._method import Status
+from rbdo_mdao.reliability._pma import PMA
+
+__all__ = [
+    "FORM",
+    "PMA",
+    "AdaptiveFORM",
+    "Beta",
+    "ClaytonCopula",
+    "ConvergenceWarning",
+    "DerivativeWarning",
+    "Exponential",
+    "FrankCopula",
+    "FunctionModel",
+    "Gamma",
+    "GaussianCopula",
+    "Gumbel",
+    "GumbelCopula",
+    "Lognormal",
+    "Normal",
+    "OpenMDAOModel",
+    "ProbabilisticConstraintComp",
+    "ReliabilityComp",
+    "ReliabilityGroup",
+    "ReliabilityResult",
+    "ReliabilityWarning",
+    "Status",
+    "StudentCopula",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+]

@@ -110,6 +110,15 @@ class Transform:
             ends[:, block.columns] = block.support()
         return ends[0], ends[1]
 
+    def saturates(self, z: float) -> bool:
+        """Return whether some x has all but reached an end of its support at -z or z."""
+        for block in self.blocks:
+            steps = np.repeat([[-z], [1 - z], [z - 1], [z]], block.marginals.size, axis=1)
+            x = block.marginals.to_x(steps)
+            if (np.minimum(x[1] - x[0], x[3] - x[2]) < 0.02 * block.spread()).any():
+                return True
+        return False
+
     def _by_entry(self, pick: Callable[[BlockAt], Callable[..., Array]], *points: Array) -> Array:
         leading, rows = self._as_rows(points)
         result = np.empty(rows[0].shape)

@@ -1,0 +1,184 @@
+"""Declarations bound to a model: every failure mode as a function of the inputs p."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.system import System
+
+from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao._errors import ConvergenceWarning, ReliabilityWarning, suggest
+from rbdo_mdao.components._checks import outer_name
+from rbdo_mdao.components._declarations import Declarations, check_dependence
+from rbdo_mdao.components._inputs import collect_inputs
+from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
+from rbdo_mdao.evaluation._model import Model
+from rbdo_mdao.probability._law import Law
+from rbdo_mdao.reliability._importance import importance_factors
+from rbdo_mdao.reliability._limit_state import Response
+from rbdo_mdao.reliability._method import Estimate, Method, Status
+
+_DESIGNS_KEPT = 4
+
+
+class InvalidDesignError(om.AnalysisError, ValueError):
+    """An input gives a distribution an invalid parameter. A driver may step back from it."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The answers at one design."""
+
+    response: Response
+    estimates: dict[str, list[Estimate]]
+    calls: dict[str, Calls]
+
+
+class Analysis:
+    """The model, the law of its inputs and the failure modes, ready to be evaluated."""
+
+    def __init__(
+        self, declared: Declarations, model: Model, method: Method | None, owner: System
+    ) -> None:
+        if not declared.random:
+            raise ValueError("there is no random variable; call add_random before setup.")
+        if not declared.modes:
+            raise ValueError("there is nothing to analyse; call add_failure_mode before setup.")
+        check_dependence(declared)
+        self.path = owner.pathname or "model"
+        requests = [*declared.random.values(), *declared.parameters.values()]
+        bound = model.bind(requests, [mode.output for mode in declared.modes.values()], owner)
+        variables = {variable.name: variable for variable in bound.inputs}
+
+        self.inputs = collect_inputs(declared.distributions, variables)
+        self.layout = Layout({name: variable.shape for name, variable in self.inputs.items()})
+        random = Layout({name: variables[name].shape for name in declared.random})
+        self.law = Law(declared.distributions, random, self.layout, declared.dependence)
+        passed = [self.layout.indices(name) for name in declared.parameters]
+        self._passed = np.concatenate(passed) if passed else np.zeros(0, dtype=np.intp)
+
+        self.evaluator = Evaluator(bound, guess=self._typical_point())
+        self.modes = {
+            name: Mode(mode, self.evaluator.outputs[i], self.evaluator.rows(i), method)
+            for i, (name, mode) in enumerate(declared.modes.items())
+        }
+        #: The answers behind the outputs, as against those at a finite-difference step.
+        self.latest: Snapshot | None = None
+        self._declared, self._statements = declared, declared.count()
+        self._snapshots: dict[bytes, Snapshot] = {}
+        self._warned: dict[str, Status] = {}
+
+    @property
+    def outdated(self) -> bool:
+        """Whether more was declared after this analysis was built."""
+        return self._declared.count() != self._statements
+
+    def response(self, p: Array) -> Response:
+        return Response(self.evaluator, self.law, p, self._passed)
+
+    def at(self, p: Array) -> Snapshot:
+        """Return the answers at `p`; asked again, it gives the very same ones."""
+        key = p.tobytes()
+        snapshot = self._snapshots.pop(key, None) or self._analyse(p)
+        self._snapshots[key] = snapshot
+        if len(self._snapshots) > _DESIGNS_KEPT:
+            del self._snapshots[next(iter(self._snapshots))]
+        return snapshot
+
+    def mode(self, name: str) -> Mode:
+        if outer_name(name) not in self.modes:
+            raise ValueError(f"There is no failure mode {name!r}. {suggest(name, self.modes)}")
+        return self.modes[outer_name(name)]
+
+    def result(self, name: str, snapshot: Snapshot) -> ReliabilityResult:
+        mode = self.mode(name)
+        estimates = snapshot.estimates[mode.name]
+        records = tuple(
+            self._record(mode, entry, estimate, snapshot)
+            for entry, estimate in zip(mode.entries, estimates, strict=True)
+        )
+        worst = min(records, key=lambda r: (r.beta if r.margin is None else r.margin) or 0.0)
+        doubtful = next((record for record in records if not record.converged), None)
+        if doubtful and worst.converged:
+            message = f"{doubtful.name}: {doubtful.message}"
+            worst = replace(worst, status=doubtful.status, message=message)
+        return replace(worst, entries=records)
+
+    def _typical_point(self) -> Array:
+        """Return the model's inputs at the centre of the default design."""
+        p = self.layout.pack({name: variable.default for name, variable in self.inputs.items()})
+        try:
+            x = self.law.at(p).to_x(np.zeros(self.law.size))
+        except ValueError:  # The defaults need not be valid parameters; the user will set them.
+            x = np.ones(self.law.size)
+        return np.concatenate([x, p[self._passed]])
+
+    def _analyse(self, p: Array) -> Snapshot:
+        where = repr(self.path)
+        for name, value in self.layout.unpack(p).items():
+            if not np.isfinite(value).all():
+                raise om.AnalysisError(f"{where}: input {name!r} is {value}; it must be finite.")
+        try:
+            snapshot = Snapshot(self.response(p), {}, {})
+        except ValueError as error:
+            raise InvalidDesignError(f"{where}: {error}") from None
+
+        calls = self.evaluator.calls
+        for name, mode in self.modes.items():
+            values, gradients = calls.values, calls.gradients
+            try:
+                snapshot.estimates[name] = mode.analyse(snapshot.response)
+            except om.AnalysisError as error:
+                raise om.AnalysisError(f"{where}, failure mode {name!r}: {error}") from None
+            snapshot.calls[name] = Calls(calls.values - values, calls.gradients - gradients)
+            self._warn(mode, snapshot.estimates[name], p)
+        return snapshot
+
+    def _warn(self, mode: Mode, estimates: list[Estimate], p: Array) -> None:
+        """Warn when a mode's result turns doubtful, not at every design while it stays so."""
+        bad = [(e, x) for e, x in zip(mode.entries, estimates, strict=True) if not x.status.trusted]
+        before = self._warned.pop(mode.name, None)
+        if not bad:
+            return
+        entry, estimate = min(bad, key=lambda pair: pair[1].status is not Status.UNCONVERGED)
+        self._warned[mode.name] = estimate.status
+        if estimate.status is not before:
+            others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
+            design = f" at {self.layout.describe(p)}" if p.size else ""
+            warnings.warn(
+                f"{self.path!r}: {entry.label!r}{others} is {estimate.status}{design}: "
+                f"{estimate.message}.",
+                ConvergenceWarning if estimate.status is Status.UNCONVERGED else ReliabilityWarning,
+                stacklevel=2,
+            )
+
+    def _record(
+        self, mode: Mode, entry: Entry, estimate: Estimate, snapshot: Snapshot
+    ) -> ReliabilityResult:
+        response, unpack = snapshot.response, self.law.variables.unpack
+        figures = {s: getattr(estimate, s).value for s in mode.method._outputs}
+        point = importance = None
+        if estimate.u is not None and estimate.downhill is not None:
+            point = unpack(response.transform.to_x(estimate.u))
+            importance = unpack(
+                importance_factors(response.transform, estimate.u, estimate.downhill)
+            )
+        return ReliabilityResult(
+            name=entry.label,
+            method=mode.method,
+            status=estimate.status,
+            message=estimate.message,
+            pf=figures.get("pf"),
+            beta=figures.get("beta"),
+            quantile=figures.get("quantile"),
+            margin=None if entry.target is None else estimate.index.value - entry.target,
+            target_beta=entry.target,
+            design_point=point,
+            design_point_u=None if estimate.u is None else estimate.u.copy(),
+            importance=importance,
+            standard_error=estimate.standard_error,
+            calls=snapshot.calls[mode.name],
+        )

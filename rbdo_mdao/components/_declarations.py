@@ -1,0 +1,192 @@
+"""What a user states about a reliability problem, before any model is built."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao._errors import suggest
+from rbdo_mdao.components._checks import (
+    check_method,
+    check_name,
+    check_units,
+    numbers,
+    outer_name,
+    target_index,
+)
+from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.probability._copulas import Copula
+from rbdo_mdao.probability._dependence import Correlation, Coupling
+from rbdo_mdao.probability._distributions import Distribution, as_distribution
+from rbdo_mdao.reliability._method import Method
+
+
+@dataclass(frozen=True)
+class DeclaredMode:
+    name: str
+    output: Request
+    lower: Array
+    upper: Array
+    target: Array | None
+    method: Method | None
+    indices: Any
+
+    def __str__(self) -> str:
+        return f"Failure mode {self.name!r}"
+
+
+@dataclass
+class Declarations:
+    distributions: dict[str, Distribution] = field(default_factory=dict)
+    random: dict[str, Request] = field(default_factory=dict)
+    parameters: dict[str, Request] = field(default_factory=dict)
+    dependence: list[Correlation | Coupling] = field(default_factory=list)
+    modes: dict[str, DeclaredMode] = field(default_factory=dict)
+
+    def count(self) -> int:
+        """Return how many statements were made, to notice those that come after setup."""
+        return sum(len(statements) for statements in vars(self).values())
+
+
+class Declaring:
+    """The calls that state a reliability problem, shared by the group and the components."""
+
+    _declared: Declarations
+
+    def add_random(self, name: str, distribution: Any, units: str | None = None) -> None:
+        """Make an independent variable of the model random.
+
+        Parameters
+        ----------
+        name : str
+            Promoted or dotted name in the model; scalar or array.
+        distribution : Distribution or continuous SciPy distribution
+            A parameter given as a string becomes an input of this system.
+        units : str, optional
+            Units of the distribution; the model's own by default.
+        """
+        owner = f"Random variable {self._unused_variable(name)!r}"
+        try:
+            distribution = as_distribution(distribution)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{owner}: {error}") from None
+        for reference in distribution.references:
+            check_name(reference.input, f"the input for the {reference.parameter} of {name!r}")
+        request = Request(name, check_units(units, owner), distribution.shape)
+        self._declared.random[name] = request
+        self._declared.distributions[name] = distribution
+
+    def add_parameter(
+        self, name: str, val: ArrayLike | None = None, units: str | None = None
+    ) -> None:
+        """Make a deterministic input of the model an input of this system.
+
+        Parameters
+        ----------
+        name : str
+            Promoted or dotted name in the model. Outside, each dot becomes a colon.
+        val : float or array_like, optional
+            Initial value; the model's own by default.
+        units : str, optional
+            Units of the input; the model's own by default.
+        """
+        owner = f"Parameter {self._unused_variable(name)!r}"
+        value = None if val is None else numbers(val, "val", owner)
+        shape = () if value is None else value.shape
+        self._declared.parameters[name] = Request(name, check_units(units, owner), shape, value)
+
+    def correlate(self, names: Sequence[str], rho: ArrayLike) -> None:
+        """Give random variables a Pearson correlation, by the Nataf model.
+
+        Parameters
+        ----------
+        names : sequence of str
+            Random variables. An array contributes each of its entries.
+        rho : float or array_like
+            Correlation of the physical values: one number for every pair, or a matrix.
+        """
+        self._declared.dependence.append(Correlation(names, rho))
+
+    def couple(self, names: Sequence[str], copula: Copula) -> None:
+        """Join random variables by a copula; their marginals stay as declared."""
+        self._declared.dependence.append(Coupling(names, copula))
+
+    def add_failure_mode(
+        self,
+        name: str,
+        output: str | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        beta: ArrayLike | None = None,
+        pf: ArrayLike | None = None,
+        method: Method | None = None,
+        units: str | None = None,
+        indices: Any = None,
+    ) -> None:
+        """State that the model fails when an output leaves its safe range.
+
+        Parameters
+        ----------
+        name : str
+            Prefix of this mode's outputs, such as ``name:margin``.
+        output : str, optional
+            Promoted or dotted name in the model; `name` by default. An array gives one mode for
+            each entry.
+        lower, upper : float or array_like, optional
+            The safe range. With neither, `lower` is 0. With both, the two probabilities add up.
+        beta, pf : float or array_like, optional
+            The target, as a least reliability index or a greatest probability of failure.
+        method : Method, optional
+            Replaces the system's method for this mode.
+        units : str, optional
+            Units of the bounds and of the quantile; the output's own by default.
+        indices : int, sequence of int or slice, optional
+            The entries to keep: positions in the flattened output, or ``om.slicer[...]``.
+        """
+        owner = f"Failure mode {name!r}"
+        key = self._unused_result(name)
+        if lower is None and upper is None:
+            lower = 0.0
+        mode = DeclaredMode(
+            name=key,
+            output=Request(name if output is None else output, check_units(units, owner)),
+            lower=numbers(-np.inf if lower is None else lower, "lower", owner),
+            upper=numbers(np.inf if upper is None else upper, "upper", owner),
+            target=target_index(beta, pf, owner),
+            method=check_method(method, owner),
+            indices=indices,
+        )
+        if not isinstance(mode.output.name, str):
+            raise TypeError(f"{owner}: output={output!r} must be the name of a model output.")
+        self._declared.modes[key] = mode
+
+    def _unused_variable(self, name: str) -> str:
+        if not isinstance(name, str):
+            raise TypeError(f"The name of a model input must be a string, not {name!r}.")
+        if name in self._declared.random or name in self._declared.parameters:
+            kind = "random" if name in self._declared.random else "a parameter"
+            raise ValueError(
+                f"{name!r} is already {kind}; declare it once. To design the mean of a random "
+                f"variable, name an input in its distribution: Normal(mean={name!r}, std=...)."
+            )
+        return name
+
+    def _unused_result(self, name: str) -> str:
+        key = outer_name(check_name(name, "a failure mode"))
+        if key in self._declared.modes:
+            raise ValueError(f"The name {name!r} is already in use; choose another.")
+        return key
+
+
+def check_dependence(declared: Declarations) -> None:
+    """Refuse dependence among names that are not random variables."""
+    for dependence in declared.dependence:
+        for name in dependence.names:
+            if name not in declared.random:
+                raise ValueError(
+                    f"{name!r} is given a dependence but is not a random variable. "
+                    f"{suggest(name, declared.random)}"
+                )

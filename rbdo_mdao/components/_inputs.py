@@ -1,0 +1,59 @@
+"""The inputs of a reliability component: parameters, and the names used in distributions."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from openmdao.utils.units import unit_conversion
+
+from rbdo_mdao.components._checks import outer_name
+from rbdo_mdao.evaluation._model import Variable
+from rbdo_mdao.probability._parameters import Distribution, Reference
+
+
+def collect_inputs(
+    distributions: Mapping[str, Distribution], variables: Mapping[str, Variable]
+) -> dict[str, Variable]:
+    """Return each input with its units, shape and default, given the model's `variables`."""
+    inputs = {name: v for name, v in variables.items() if name not in distributions}
+    parameters = set(inputs)
+    for name, distribution in distributions.items():
+        for reference in distribution.references:
+            wanted = _implied_input(reference, variables[name])
+            known = inputs.setdefault(wanted.name, wanted)
+            use = f"the {reference.parameter} of {name!r}"
+            if known.units != wanted.units and None not in (known.units, wanted.units):
+                _require_same_units(known, wanted, use)
+            if wanted.name not in parameters:
+                if known.shape != wanted.shape:  # One number serves variables of any shape.
+                    known = replace(known, shape=(), default=np.array(known.default.flat[0]))
+                inputs[wanted.name] = replace(known, units=known.units or wanted.units)
+
+    outside: dict[str, str] = {}
+    for name in inputs:
+        if outside.setdefault(outer_name(name), name) != name:
+            raise ValueError(
+                f"{name!r} and {outside[outer_name(name)]!r} would both be the input "
+                f"{outer_name(name)!r}; rename one."
+            )
+    return inputs
+
+
+def _implied_input(reference: Reference, variable: Variable) -> Variable:
+    units = variable.units if reference.role != "number" else None
+    if units and reference.role == "rate":
+        units = f"1/({units})"
+    default = variable.default if reference.parameter.endswith("mean") else np.ones(variable.shape)
+    return Variable(reference.input, units, variable.shape, default)
+
+
+def _require_same_units(known: Variable, wanted: Variable, use: str) -> None:
+    try:
+        same = np.allclose(unit_conversion(known.units, wanted.units), (1, 0), rtol=1e-12, atol=0)
+    except TypeError:
+        same = False
+    if not same:
+        raise ValueError(
+            f"Input {known.name!r} is in {known.units!r}, but as {use} it must be in "
+            f"{wanted.units!r}. Give both uses the same units, or use two inputs."
+        )

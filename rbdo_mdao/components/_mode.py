@@ -1,0 +1,129 @@
+"""A failure mode bound to a model: its limit states, and the outputs it gives a component."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao._arrays import Indices, Shape
+from rbdo_mdao.components._checks import per_entry
+from rbdo_mdao.components._declarations import DeclaredMode
+from rbdo_mdao.evaluation._model import Variable
+from rbdo_mdao.reliability._form import FORM
+from rbdo_mdao.reliability._limit_state import LimitState, Response
+from rbdo_mdao.reliability._method import Estimate, Memory, Method, Value
+from rbdo_mdao.reliability._pma import PMA
+from rbdo_mdao.reliability._two_sided import either_side
+
+
+@dataclass
+class Side:
+    """One bound of one entry."""
+
+    row: int
+    sign: float
+    bound: float
+    memory: Memory = field(default_factory=Memory)
+
+    def limit(self, response: Response) -> LimitState:
+        return LimitState(response, self.row, self.sign, self.bound)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One scalar output with its safe range and target."""
+
+    label: str
+    sides: tuple[Side, ...]
+    target: float | None
+
+    def analyse(self, method: Method, response: Response) -> Estimate:
+        """Return the estimate for the whole range, its quantile in the output's own terms."""
+        near, *others = sides = list(self.sides)
+        if others and self.target is None:
+            centre = np.zeros(response.size)
+            near, *others = sorted(sides, key=lambda side: side.limit(response).value(centre))
+        estimate = _analyse_side(method, near, response, self.target)
+        for far in others:
+            # Without a target, the near side says how far out the far one can still matter.
+            target = max(estimate.beta.value, 1.0) if self.target is None else self.target
+            estimate = either_side(estimate, _analyse_side(method, far, response, target))
+        return estimate
+
+
+def _analyse_side(method: Method, side: Side, response: Response, target: float | None) -> Estimate:
+    estimate = method._analyse(side.limit(response), target, side.memory)
+    quantile = estimate.quantile and estimate.quantile.affine(side.sign, side.bound)
+    return replace(estimate, quantile=quantile)
+
+
+class Mode:
+    """The entries of one declared failure mode."""
+
+    def __init__(
+        self, declared: DeclaredMode, output: Variable, rows: Indices, method: Method | None
+    ) -> None:
+        self.name = declared.name
+        self.units = output.units
+        self.has_target = declared.target is not None
+        self.method = declared.method or method or (PMA() if self.has_target else FORM())
+        if self.method._needs_target and not self.has_target:
+            raise ValueError(
+                f"{declared}: {type(self.method).__name__} needs a target. Give beta or pf, or "
+                "use method=FORM() to analyse the mode without one."
+            )
+        rows = _selected(rows.reshape(output.shape or 1), declared)
+        self.shape: Shape = rows.shape
+        self.entries = _entries(declared, rows)
+
+    @property
+    def outputs(self) -> dict[str, str | None]:
+        """The units of each output, by the suffix of its name."""
+        suffixes = (*self.method._outputs, *(("index",) if self.has_target else ()))
+        return {suffix: self.units if suffix == "quantile" else None for suffix in suffixes}
+
+    def analyse(self, response: Response) -> list[Estimate]:
+        return [entry.analyse(self.method, response) for entry in self.entries]
+
+    def values(self, suffix: str, estimates: list[Estimate]) -> list[Value]:
+        """Return the entries of one output."""
+        return [getattr(estimate, suffix) for estimate in estimates]
+
+
+def _selected(rows: Indices, declared: DeclaredMode) -> Indices:
+    indices: Any = declared.indices
+    if indices is None:
+        return rows
+    try:
+        chosen = np.atleast_1d(rows[indices] if isinstance(indices, tuple) else rows.flat[indices])
+    except (IndexError, TypeError, ValueError):
+        chosen = rows[:0]
+    if not chosen.size:
+        raise ValueError(
+            f"{declared}: indices={indices!r} do not select entries of {declared.output.name!r}, "
+            f"which has shape {rows.shape}; give positions from 0 to {rows.size - 1}."
+        )
+    return chosen
+
+
+def _entries(declared: DeclaredMode, rows: Indices) -> list[Entry]:
+    owner = str(declared)
+    lower = per_entry(declared.lower, rows.shape, "lower", owner)
+    upper = per_entry(declared.upper, rows.shape, "upper", owner)
+    targets = (
+        [None] * rows.size
+        if declared.target is None
+        else per_entry(declared.target, rows.shape, "the target", owner).tolist()
+    )
+    entries = []
+    for i, row in enumerate(rows.flat):
+        bounds = ((1.0, float(lower[i])), (-1.0, float(upper[i])))
+        sides = tuple(Side(int(row), sign, bound) for sign, bound in bounds if abs(bound) < 1e30)
+        if lower[i] >= upper[i] or not sides:
+            raise ValueError(
+                f"{owner}: lower={lower[i]:g} and upper={upper[i]:g} bound no safe range; lower "
+                "must be below upper, and one of them finite."
+            )
+        label = declared.name if rows.size == 1 else f"{declared.name}[{i}]"
+        entries.append(Entry(label, sides, targets[i]))
+    return entries

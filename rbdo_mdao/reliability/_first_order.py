@@ -1,0 +1,185 @@
+"""First-order estimates from a design point, shared by FORM, PMA and AdaptiveFORM."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from openmdao.core.analysis_error import AnalysisError
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._design_point import Finder
+from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._method import MAX_INDEX, Estimate, Memory, Method, Status, Value
+from rbdo_mdao.reliability._search import Search, Stop
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchMethod(Method):
+    """A method that starts from a design point, and the options of its search."""
+
+    tol: float = 1e-6
+    maxiter: int = 100
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        self._require_between("tol", 1e-14, 0.1)
+        self._require_count("maxiter", 1)
+        self._require_count("seed", 0)
+
+    def _finder(self, limit: LimitState, memory: Memory) -> Finder:
+        finder = Finder.start(limit, self.tol, self.maxiter, self.seed)
+        memory.first_size = memory.first_size or abs(finder.centre.g)
+        return finder
+
+
+def reliability_index(finder: Finder, target: float | None, memory: Memory) -> Estimate:
+    """Return the signed distance from the origin to the limit state (Hasofer and Lind 1974)."""
+    if finder.centre.g < 0:
+        estimate = reliability_index(finder.flipped(), target and -target, memory).flipped()
+        if target is None or target <= 0:
+            return estimate
+        return _steepened(estimate, finder, memory)
+
+    # Far beyond a target the exact index decides nothing, and models tend to break out there.
+    reach = MAX_INDEX if target is None else min(abs(target) + 9, MAX_INDEX)
+    if finder.centre.g == 0 and finder.centre.slope > 0:
+        return _on_surface(finder.limit, finder.at_centre())
+    found, on_surface = memory.resume(finder, "surface").nearest(reach)
+    memory.keep(finder, "surface", found)
+    if found.failed_at is not None:
+        if not target or found.point.radius <= target:
+            raise finder.limit.response.failure(found.failed_at)
+        return _short_of_failed_runs(finder, found, target, memory)
+    if on_surface:
+        return _on_surface(finder.limit, found)
+
+    estimate = secant_index(finder, found, reach, target or 0.0, memory)
+    if estimate.status is not Status.CONVERGED:
+        return estimate
+    if found.hollow or found.point.slope * reach <= 1e-4 * (finder.centre.g - found.point.g):
+        message = "no value of the random variables brings the output across its limit"
+        return Estimate(estimate.index, Status.IMPOSSIBLE, message, exact_pf=0.0)
+    message = f"the limit lies beyond an index of {reach:g}; the index given is extrapolated"
+    return replace(estimate, status=Status.OUT_OF_RANGE, message=message)
+
+
+def performance_measure(finder: Finder, target: float, memory: Memory) -> Estimate:
+    """Return the lowest g within the target index of the origin (Tu, Choi and Park 1999)."""
+    if target < 0:
+        return performance_measure(finder.flipped(), -target, memory).flipped()
+
+    radius = target or 1.0  # At a target of 0 any radius gives an index of the right sign.
+    centre = finder.centre
+    bottomless = min(centre.g - 1e4 * max(abs(centre.g), radius * centre.slope), 0)
+    found = memory.resume(finder, "ball").lowest(radius, bottomless if centre.slope else -np.inf)
+    memory.keep(finder, "ball", found)
+    if found.failed_at is not None and found.point.g >= 0:
+        raise finder.limit.response.failure(found.failed_at)
+
+    point = found.point if target else centre
+    estimate = replace(
+        secant_index(finder, found, radius, target, memory),
+        quantile=Value(point.g, lambda: finder.limit.sensitivity(point.u)),
+    )
+    hidden = found.stop in (Stop.BLOCKED, Stop.LEFT)
+    if hidden:
+        cause = "failed model runs hide" if found.stop is Stop.BLOCKED else "a pole hides"
+        message = f"the target is missed, but {cause} the worst case: the quantile is too kind"
+        estimate = replace(estimate, status=Status.UNCONVERGED, message=message)
+    if hidden or centre.g < 0:
+        # The secant now rewards scatter, or means nothing. The way to safety is what guides.
+        try:
+            index = reliability_index(finder, target, memory).index
+        except AnalysisError:
+            return estimate
+        return replace(estimate, index=index) if index.value < target else estimate
+    return estimate
+
+
+def index_has_pole(limit: LimitState, target: float) -> bool:
+    """Return whether a bounded variable can make the index shoot to infinity near the target.
+
+    It then does so within a sliver of the design space, which no optimizer can follow. PMA's
+    margin has the same zero and no such pole.
+    """
+    return limit.response.transform.saturates(abs(target) + 2)
+
+
+def secant_index(
+    finder: Finder, found: Search, radius: float, target: float, memory: Memory
+) -> Estimate:
+    """Return the radius at which g would vanish if it fell on as it does from centre to `found`.
+
+    This is the exact index for a linear g, exceeds `radius` exactly when g is positive at `found`,
+    has no units, and needs only first derivatives for its own derivative.
+    """
+    limit, centre, point = finder.limit, finder.centre, found.point
+    drop = centre.g - point.g
+    if drop <= 1e-13 * max(abs(centre.g), abs(limit.bound)):
+        size = abs(limit.bound) or memory.first_size or 1.0
+        return Estimate(
+            Value(target + centre.g / size, lambda: limit.sensitivity(centre.u) / size),
+            Status.DOUBTFUL,
+            "no random variable moved the output toward its limit at any point tried, so it is "
+            "treated as deterministic",
+            exact_pf=float(centre.g < 0),
+        )
+
+    def derivative() -> Array:
+        d_centre, d_point = limit.sensitivity(centre.u), limit.sensitivity(point.u)
+        return radius * (centre.g / drop * d_point - point.g / drop * d_centre) / drop
+
+    return _estimate(found, Value(radius + radius * point.g / drop, derivative))
+
+
+def _steepened(estimate: Estimate, finder: Finder, memory: Memory) -> Estimate:
+    """Return an estimate whose `index` keeps a slope however badly the centre fails.
+
+    When a design is far too weak, the nearest safe point is the one where the loads vanish, and the
+    index no longer responds to the design. Below -2, the logarithm of the shortfall is phased in.
+    """
+    index, centre = estimate.index, finder.centre
+    phase = min((-2 - index.value) / 4, 1.0)
+    if phase <= 0 or (estimate.exact_pf is not None and estimate.status is Status.DOUBTFUL):
+        return estimate
+    weight, growth = phase**2 * (3 - 2 * phase), 1.5 * phase * (1 - phase)
+    scale = 1e-4 * (memory.first_size or -centre.g)
+    log = np.log1p(-centre.g / scale)
+
+    def derivative() -> Array:
+        d_log = finder.limit.sensitivity(centre.u) / (centre.g - scale)
+        return (1 + growth * log) * index.derivative() - weight * d_log
+
+    guide = Value(index.value - weight * log, derivative)
+    return replace(estimate, index=guide, true_index=index)
+
+
+def _on_surface(limit: LimitState, found: Search) -> Estimate:
+    point = found.point
+    slope = point.slope or np.inf
+    index = point.radius + point.g / slope if found.stop is Stop.CONVERGED else point.radius
+    return _estimate(found, Value(index, lambda: limit.sensitivity(point.u) / slope))
+
+
+def _short_of_failed_runs(finder: Finder, found: Search, target: float, memory: Memory) -> Estimate:
+    """Return an index from the target's sphere, where failed runs lie only beyond it."""
+    inner = finder.lowest(abs(target))
+    if inner.failed_at is not None:
+        raise finder.limit.response.failure(inner.failed_at)
+    return replace(
+        secant_index(finder, inner, abs(target), target, memory),
+        status=Status.UNCONVERGED,
+        message=f"the model fails at an index of {found.point.radius:.3g}, short of the limit; "
+        f"the index given is extrapolated from {abs(target):g}",
+    )
+
+
+def _estimate(found: Search, index: Value) -> Estimate:
+    estimate = Estimate(index, u=found.point.u, downhill=found.point.downhill)
+    if found.stop is Stop.CONVERGED:
+        return estimate
+    message = (
+        "the design-point search ran out of iterations; raise maxiter"
+        if found.stop is Stop.MAXITER
+        else "the design-point search stalled; the output may have a kink, a jump or noise there"
+    )
+    return replace(estimate, status=Status.UNCONVERGED, message=message)

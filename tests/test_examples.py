@@ -1,0 +1,45 @@
+"""The examples and the manual run as written."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_example(name):
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_code_in_the_manual_runs(page):
+    namespace = {"__name__": "__main__"}
+    for block in python_blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert {"rb", "problems"} & set(namespace)
+
+
+def test_quick_start():
+    prob = run_example("quick_start.py")["prob"]
+    assert prob.driver.result.success
+    assert prob.get_val("yield:quantile") == approx(40e3)
+    assert prob.get_val("tip:margin") > 0
+
+
+def test_sellar_meets_its_target_by_plain_sampling():
+    prob = run_example("sellar.py")["prob"]
+    rng, n = np.random.default_rng(0), 2_000_000
+    z = rng.multivariate_normal(prob.get_val("z"), 0.05**2 * np.array([[1, 0.4], [0.4, 1]]), n).T
+    bias1, bias2 = rng.normal(0, 0.1, n), rng.uniform(-0.3, 0.3, n)
+    # With y2 eliminated, y1 + 0.2 sqrt(y1) equals this.
+    right = z[0] ** 2 + z[1] + prob.get_val("x") + bias1 - 0.2 * (z[0] + z[1] + bias2)
+    assert np.mean(right < 3.16 + 0.2 * np.sqrt(3.16)) == approx(1.35e-3, rel=0.2)
