@@ -29,8 +29,8 @@ from rbdo_mdao.probability._distributions import (
     Weibull,
 )
 from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
+from rbdo_mdao.reliability._estimate import Status
 from rbdo_mdao.reliability._form import FORM
-from rbdo_mdao.reliability._method import Status
 from rbdo_mdao.reliability._pma import PMA
 
 __all__ = [

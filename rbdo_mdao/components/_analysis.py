@@ -17,9 +17,10 @@ from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
 from rbdo_mdao.evaluation._model import Model
 from rbdo_mdao.probability._law import Law
+from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._importance import importance_factors
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability._method import Estimate, Method, Status
+from rbdo_mdao.reliability._method import Method
 
 _DESIGNS_KEPT = 4
 
@@ -126,16 +127,31 @@ class Analysis:
         except ValueError as error:
             raise InvalidDesignError(f"{where}: {error}") from None
 
-        calls = self.evaluator.calls
-        for name, mode in self.modes.items():
-            values, gradients = calls.values, calls.gradients
-            try:
-                snapshot.estimates[name] = mode.analyse(snapshot.response)
-            except om.AnalysisError as error:
-                raise om.AnalysisError(f"{where}, failure mode {name!r}: {error}") from None
-            snapshot.calls[name] = Calls(calls.values - values, calls.gradients - gradients)
-            self._warn(mode, snapshot.estimates[name], p)
+        for modes in self._batches():
+            self._analyse_batch(modes, snapshot)
         return snapshot
+
+    def _batches(self) -> list[list[Mode]]:
+        """Return the modes in the sets that are analysed together."""
+        batches: dict[object, list[Mode]] = {}
+        for name, mode in self.modes.items():
+            batches.setdefault(mode.method if mode.method._shares_runs else name, []).append(mode)
+        return list(batches.values())
+
+    def _analyse_batch(self, modes: list[Mode], snapshot: Snapshot) -> None:
+        before = replace(self.evaluator.calls)
+        tasks = [entry.task(snapshot.response) for mode in modes for entry in mode.entries]
+        try:
+            estimates = iter(modes[0].method._analyse_all(tasks))
+        except om.AnalysisError as error:
+            names = ", ".join(repr(mode.name) for mode in modes)
+            raise om.AnalysisError(f"{self.path!r}, failure mode {names}: {error}") from None
+        now = self.evaluator.calls
+        spent = Calls(now.values - before.values, now.gradients - before.gradients)
+        for mode in modes:
+            snapshot.estimates[mode.name] = [next(estimates) for _ in mode.entries]
+            snapshot.calls[mode.name] = spent
+            self._warn(mode, snapshot.estimates[mode.name], snapshot.response.p)
 
     def _warn(self, mode: Mode, estimates: list[Estimate], p: Array) -> None:
         """Warn when a mode's result turns doubtful, not at every design while it stays so."""

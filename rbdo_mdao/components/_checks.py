@@ -9,7 +9,8 @@ from openmdao.utils.units import valid_units
 from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array, Shape
-from rbdo_mdao.reliability._method import MAX_INDEX, Method
+from rbdo_mdao.reliability._estimate import MAX_INDEX
+from rbdo_mdao.reliability._method import Method
 
 
 def check_name(name: Any, what: str) -> str:

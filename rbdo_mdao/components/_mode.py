@@ -1,6 +1,8 @@
 """A failure mode bound to a model: its limit states, and the outputs it gives a component."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,52 +11,30 @@ from rbdo_mdao._arrays import Indices, Shape
 from rbdo_mdao.components._checks import per_entry
 from rbdo_mdao.components._declarations import DeclaredMode
 from rbdo_mdao.evaluation._model import Variable
+from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._form import FORM
-from rbdo_mdao.reliability._limit_state import LimitState, Response
-from rbdo_mdao.reliability._method import Estimate, Memory, Method, Value
+from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability._pma import PMA
-from rbdo_mdao.reliability._two_sided import either_side
-
-
-@dataclass
-class Side:
-    """One bound of one entry."""
-
-    row: int
-    sign: float
-    bound: float
-    memory: Memory = field(default_factory=Memory)
-
-    def limit(self, response: Response) -> LimitState:
-        return LimitState(response, self.row, self.sign, self.bound)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One scalar output with its safe range and target."""
+    """One failure event: its limit state at any design, its target, and its past."""
 
     label: str
-    sides: tuple[Side, ...]
+    limit: Callable[[Response], LimitState]
     target: float | None
+    memory: Memory = field(default_factory=Memory)
 
-    def analyse(self, method: Method, response: Response) -> Estimate:
-        """Return the estimate for the whole range, its quantile in the output's own terms."""
-        near, *others = sides = list(self.sides)
-        if others and self.target is None:
-            centre = np.zeros(response.size)
-            near, *others = sorted(sides, key=lambda side: side.limit(response).value(centre))
-        estimate = _analyse_side(method, near, response, self.target)
-        for far in others:
-            # Without a target, the near side says how far out the far one can still matter.
-            target = max(estimate.beta.value, 1.0) if self.target is None else self.target
-            estimate = either_side(estimate, _analyse_side(method, far, response, target))
-        return estimate
+    def task(self, response: Response) -> Task:
+        return Task(self.limit(response), self.target, self.memory)
 
 
-def _analyse_side(method: Method, side: Side, response: Response, target: float | None) -> Estimate:
-    estimate = method._analyse(side.limit(response), target, side.memory)
-    quantile = estimate.quantile and estimate.quantile.affine(side.sign, side.bound)
-    return replace(estimate, quantile=quantile)
+def _range_limit(row: int, bounds: list[tuple[float, float]], response: Response) -> LimitState:
+    sides = tuple(OutputLimit(response, row, sign, bound) for sign, bound in bounds)
+    return sides[0] if len(sides) == 1 else SystemLimit(response, sides, True, exclusive=True)
 
 
 class Mode:
@@ -81,9 +61,6 @@ class Mode:
         """The units of each output, by the suffix of its name."""
         suffixes = (*self.method._outputs, *(("index",) if self.has_target else ()))
         return {suffix: self.units if suffix == "quantile" else None for suffix in suffixes}
-
-    def analyse(self, response: Response) -> list[Estimate]:
-        return [entry.analyse(self.method, response) for entry in self.entries]
 
     def values(self, suffix: str, estimates: list[Estimate]) -> list[Value]:
         """Return the entries of one output."""
@@ -118,12 +95,12 @@ def _entries(declared: DeclaredMode, rows: Indices) -> list[Entry]:
     entries = []
     for i, row in enumerate(rows.flat):
         bounds = ((1.0, float(lower[i])), (-1.0, float(upper[i])))
-        sides = tuple(Side(int(row), sign, bound) for sign, bound in bounds if abs(bound) < 1e30)
+        sides = [(sign, bound) for sign, bound in bounds if abs(bound) < 1e30]
         if lower[i] >= upper[i] or not sides:
             raise ValueError(
                 f"{owner}: lower={lower[i]:g} and upper={upper[i]:g} bound no safe range; lower "
                 "must be below upper, and one of them finite."
             )
         label = declared.name if rows.size == 1 else f"{declared.name}[{i}]"
-        entries.append(Entry(label, sides, targets[i]))
+        entries.append(Entry(label, partial(_range_limit, int(row), sides), targets[i]))
     return entries

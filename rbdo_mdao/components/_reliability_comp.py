@@ -10,7 +10,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._analysis import Analysis, Snapshot
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._owner import AnalysisOwner
-from rbdo_mdao.reliability._method import Value
+from rbdo_mdao.reliability._estimate import Value
 
 
 class ReliabilityComp(AnalysisOwner, om.ExplicitComponent):

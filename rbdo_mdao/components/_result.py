@@ -6,7 +6,8 @@ import numpy as np
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.evaluation._evaluator import Calls
-from rbdo_mdao.reliability._method import Method, Status
+from rbdo_mdao.reliability._estimate import Status
+from rbdo_mdao.reliability._method import Method
 
 _ROWS_SHOWN = 12
 

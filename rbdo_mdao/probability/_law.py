@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao.probability._blocks import Block, BlockAt
 from rbdo_mdao.probability._dependence import Correlation, Coupling, dependent_groups
 from rbdo_mdao.probability._parameters import Distribution
@@ -44,6 +44,16 @@ class Law:
         ]
         if rest:
             self.blocks.append(Block(rest, variables, inputs))
+
+    @cached_property
+    def moving(self) -> Indices:
+        """The entries of x that depend on p at fixed u."""
+        moves = np.zeros(self.size, dtype=bool)
+        for block in self.blocks:
+            entries = np.arange(self.size)[block.columns]
+            joint = block.copula is not None and block.inputs.size
+            moves[entries if joint else entries[block.marginals.slot_entries]] = True
+        return np.flatnonzero(moves)
 
     def at(self, p: Array) -> "Transform":
         """Return the law at one p; raise ValueError if p gives a parameter an invalid value."""

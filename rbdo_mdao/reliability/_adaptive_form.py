@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbdo_mdao.reliability._design_point import Finder
+from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._first_order import (
     SearchMethod,
     index_has_pole,
@@ -13,7 +14,7 @@ from rbdo_mdao.reliability._first_order import (
     secant_index,
 )
 from rbdo_mdao.reliability._limit_state import LimitState
-from rbdo_mdao.reliability._method import Estimate, Memory, Status
+from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._search import Stop
 
 

@@ -7,8 +7,10 @@ from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._design_point import Finder
-from rbdo_mdao.reliability._limit_state import LimitState
-from rbdo_mdao.reliability._method import MAX_INDEX, Estimate, Memory, Method, Status, Value
+from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
+from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reliability._search import Search, Stop
 
 
@@ -34,7 +36,9 @@ class SearchMethod(Method):
 def reliability_index(finder: Finder, target: float | None, memory: Memory) -> Estimate:
     """Return the signed distance from the origin to the limit state (Hasofer and Lind 1974)."""
     if finder.centre.g < 0:
-        estimate = reliability_index(finder.flipped(), target and -target, memory).flipped()
+        estimate = reliability_index(
+            finder.flipped(), target and -target, memory.complement
+        ).flipped()
         if target is None or target <= 0:
             return estimate
         return _steepened(estimate, finder, memory)
@@ -65,10 +69,10 @@ def reliability_index(finder: Finder, target: float | None, memory: Memory) -> E
 def performance_measure(finder: Finder, target: float, memory: Memory) -> Estimate:
     """Return the lowest g within the target index of the origin (Tu, Choi and Park 1999)."""
     if target < 0:
-        return performance_measure(finder.flipped(), -target, memory).flipped()
+        return performance_measure(finder.flipped(), -target, memory.complement).flipped()
 
     radius = target or 1.0  # At a target of 0 any radius gives an index of the right sign.
-    centre = finder.centre
+    limit, centre = finder.limit, finder.centre
     bottomless = min(centre.g - 1e4 * max(abs(centre.g), radius * centre.slope), 0)
     found = memory.resume(finder, "ball").lowest(radius, bottomless if centre.slope else -np.inf)
     memory.keep(finder, "ball", found)
@@ -78,7 +82,7 @@ def performance_measure(finder: Finder, target: float, memory: Memory) -> Estima
     point = found.point if target else centre
     estimate = replace(
         secant_index(finder, found, radius, target, memory),
-        quantile=Value(point.g, lambda: finder.limit.sensitivity(point.u)),
+        quantile=_as_output(limit, Value(point.g, lambda: limit.sensitivity(point.u))),
     )
     hidden = found.stop in (Stop.BLOCKED, Stop.LEFT)
     if hidden:
@@ -114,8 +118,8 @@ def secant_index(
     """
     limit, centre, point = finder.limit, finder.centre, found.point
     drop = centre.g - point.g
-    if drop <= 1e-13 * max(abs(centre.g), abs(limit.bound)):
-        size = abs(limit.bound) or memory.first_size or 1.0
+    if drop <= 1e-13 * max(abs(centre.g), limit.scale):
+        size = limit.scale or memory.first_size or 1.0
         return Estimate(
             Value(target + centre.g / size, lambda: limit.sensitivity(centre.u) / size),
             Status.DOUBTFUL,
@@ -129,6 +133,10 @@ def secant_index(
         return radius * (centre.g / drop * d_point - point.g / drop * d_centre) / drop
 
     return _estimate(found, Value(radius + radius * point.g / drop, derivative))
+
+
+def _as_output(limit: LimitState, g: Value) -> Value:
+    return g.affine(limit.sign, limit.bound) if isinstance(limit, OutputLimit) else g
 
 
 def _steepened(estimate: Estimate, finder: Finder, memory: Memory) -> Estimate:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._first_order import (
     SearchMethod,
     index_has_pole,
@@ -9,7 +10,7 @@ from rbdo_mdao.reliability._first_order import (
     reliability_index,
 )
 from rbdo_mdao.reliability._limit_state import LimitState
-from rbdo_mdao.reliability._method import Estimate, Memory
+from rbdo_mdao.reliability._memory import Memory
 
 
 @dataclass(frozen=True, kw_only=True)

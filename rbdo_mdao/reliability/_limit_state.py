@@ -1,6 +1,8 @@
 """The one view of the model that every method has: g(u; p), failing where g < 0."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from openmdao.core.analysis_error import AnalysisError
@@ -18,10 +20,11 @@ class Response:
 
     def __init__(self, evaluator: Evaluator, law: Law, p: Array, passed: Indices) -> None:
         self.evaluator = evaluator
+        self.law = law
         self.transform = law.at(p)
         self.size = law.size
         self.p = p
-        self._passed = passed
+        self.passed = passed
         fixed = p[passed]
         unbounded = np.full(fixed.size, np.inf)
         lower, upper = self.transform.support
@@ -34,7 +37,7 @@ class Response:
     def model_inputs(self, u: Array) -> Array:
         """Return the model's input vector at a point, or at each row of points."""
         x = self.transform.to_x(u)
-        fixed = np.broadcast_to(self.p[self._passed], (*x.shape[:-1], self._passed.size))
+        fixed = np.broadcast_to(self.p[self.passed], (*x.shape[:-1], self.passed.size))
         return np.concatenate([x, fixed], axis=-1)
 
     def values(self, u: Array, *, remember: bool = True) -> Array:
@@ -47,11 +50,11 @@ class Response:
 
     def sensitivity(self, u: Array, row: int) -> Array:
         """Return the derivative of one output in p at fixed u."""
-        total = self.transform.pullback_inputs(u, self._derivative(u, row, np.arange(self.size)))
-        if self._passed.size:
-            total[self._passed] += self._derivative(
-                u, row, self.size + np.arange(self._passed.size)
-            )
+        moving, dy_dx = self.law.moving, np.zeros(self.size)
+        dy_dx[moving] = self._derivative(u, row, moving)
+        total = self.transform.pullback_inputs(u, dy_dx)
+        if self.passed.size:
+            total[self.passed] += self._derivative(u, row, self.size + np.arange(self.passed.size))
         return total
 
     def _derivative(self, u: Array, row: int, columns: Indices) -> Array:
@@ -68,8 +71,46 @@ class Response:
         )
 
 
+class LimitState(ABC):
+    """A function g of u at one design, failing where g < 0."""
+
+    response: Response
+
+    @property
+    def size(self) -> int:
+        return self.response.size
+
+    @property
+    def scale(self) -> float:
+        """The size of the numbers whose difference is g, if known; otherwise 0."""
+        return 0.0
+
+    def values(self, u: Array, *, remember: bool = True) -> Array:
+        """Return g at each row of `u`; NaN where the model failed."""
+        return self.of_outputs(self.response.values(u, remember=remember))
+
+    def value(self, u: Array) -> float:
+        return float(self.values(u[None])[0])
+
+    @abstractmethod
+    def of_outputs(self, y: Array) -> Array:
+        """Return g for each row of model outputs, so that one batch of runs serves every mode."""
+
+    @abstractmethod
+    def gradient(self, u: Array) -> Array:
+        """Return dg/du."""
+
+    @abstractmethod
+    def sensitivity(self, u: Array) -> Array:
+        """Return dg/dp at fixed u."""
+
+    @abstractmethod
+    def flipped(self) -> "LimitState":
+        """Return the limit state of the complementary event."""
+
+
 @dataclass(frozen=True)
-class LimitState:
+class OutputLimit(LimitState):
     """One side of one output's safe range: ``g = sign * (output[row] - bound)``."""
 
     response: Response
@@ -78,24 +119,61 @@ class LimitState:
     bound: float
 
     @property
-    def size(self) -> int:
-        return self.response.size
+    def scale(self) -> float:
+        return abs(self.bound)
 
-    def values(self, u: Array, *, remember: bool = True) -> Array:
-        """Return g at each row of `u`; NaN where the model failed."""
-        return self.sign * (self.response.values(u, remember=remember)[:, self.row] - self.bound)
-
-    def value(self, u: Array) -> float:
-        return float(self.values(u[None])[0])
+    def of_outputs(self, y: Array) -> Array:
+        return self.sign * (y[:, self.row] - self.bound)
 
     def gradient(self, u: Array) -> Array:
-        """Return dg/du."""
         return self.sign * self.response.gradient(u, self.row)
 
     def sensitivity(self, u: Array) -> Array:
-        """Return dg/dp at fixed u."""
         return self.sign * self.response.sensitivity(u, self.row)
 
-    def flipped(self) -> "LimitState":
-        """Return the limit state of the complementary event."""
+    def flipped(self) -> "OutputLimit":
         return replace(self, sign=-self.sign)
+
+
+@dataclass(frozen=True)
+class SystemLimit(LimitState):
+    """The union (series) or the intersection (parallel) of other failure events.
+
+    Its g is the least or the greatest of the members', each divided by its size at the origin to
+    remove its units. Derivatives treat those sizes as constant, which is exact where g = 0.
+    """
+
+    response: Response
+    members: tuple[LimitState, ...]
+    series: bool
+    #: No two members can fail at once, as with the two sides of a safe range.
+    exclusive: bool = False
+
+    @cached_property
+    def sizes(self) -> Array:
+        origin = np.zeros(self.size)
+        sizes = [np.nan_to_num(abs(m.value(origin))) or m.scale or 1.0 for m in self.members]
+        return np.array(sizes)
+
+    def members_of_outputs(self, y: Array) -> Array:
+        """Return the members' scaled g, one column each."""
+        return np.column_stack([member.of_outputs(y) for member in self.members]) / self.sizes
+
+    def of_outputs(self, y: Array) -> Array:
+        return (np.min if self.series else np.max)(self.members_of_outputs(y), axis=1)
+
+    def gradient(self, u: Array) -> Array:
+        i = self._governing(u)
+        return self.members[i].gradient(u) / self.sizes[i]
+
+    def sensitivity(self, u: Array) -> Array:
+        i = self._governing(u)
+        return self.members[i].sensitivity(u) / self.sizes[i]
+
+    def flipped(self) -> "SystemLimit":
+        members = tuple(member.flipped() for member in self.members)
+        return SystemLimit(self.response, members, not self.series)
+
+    def _governing(self, u: Array) -> int:
+        g = self.members_of_outputs(self.response.values(u[None]))[0]
+        return int(np.argmin(g) if self.series else np.argmax(g))

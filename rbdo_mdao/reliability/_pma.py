@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._first_order import SearchMethod, performance_measure
 from rbdo_mdao.reliability._limit_state import LimitState
-from rbdo_mdao.reliability._method import Estimate, Memory
+from rbdo_mdao.reliability._memory import Memory
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from rbdo_mdao.reliability._method import Estimate, Value
+from rbdo_mdao.reliability._estimate import Estimate, Value
 
 
 def either_side(first: Estimate, second: Estimate) -> Estimate:

@@ -1,0 +1,39 @@
+"""What a method carries from one design to the next, for one limit state."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from rbdo_mdao.reliability._design_point import Finder, Footprint
+from rbdo_mdao.reliability._search import Search
+
+Kind = Literal["surface", "ball"]
+
+
+@dataclass
+class Memory:
+    footprints: dict[Kind, Footprint] = field(default_factory=dict)
+    #: The size of g at the first centre: the only scale there is where the scatter gives none.
+    first_size: float | None = None
+    #: Whatever else the method wants to keep.
+    notes: dict[str, Any] = field(default_factory=dict)
+    _parts: dict[Hashable, "Memory"] = field(default_factory=dict)
+
+    def part(self, key: Hashable) -> "Memory":
+        """Return the memory of a related limit state, such as a member of a system."""
+        return self._parts.setdefault(key, Memory())
+
+    @property
+    def complement(self) -> "Memory":
+        """The memory of the flipped limit state."""
+        memory = self.part("complement")
+        memory.first_size = self.first_size
+        return memory
+
+    def resume(self, finder: Finder, kind: Kind) -> Finder:
+        """Return a finder that starts from the last search of this kind, or else of the other."""
+        other = next(iter(self.footprints.values()), None)
+        return replace(finder, last=self.footprints.get(kind, other))
+
+    def keep(self, finder: Finder, kind: Kind, found: Search) -> None:
+        self.footprints[kind] = finder.footprint(found)
