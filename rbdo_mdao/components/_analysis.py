@@ -7,20 +7,23 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
-from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao._errors import ConvergenceWarning, ReliabilityWarning, suggest
 from rbdo_mdao.components._checks import outer_name
-from rbdo_mdao.components._declarations import Declarations, check_dependence
+from rbdo_mdao.components._declarations import Declarations, check_complete
 from rbdo_mdao.components._inputs import collect_inputs
-from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.components._mode import Entry, Mode, bind_mode, bind_system
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
-from rbdo_mdao.evaluation._model import Model
+from rbdo_mdao.evaluation._model import Model, Variable
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import Estimate, Status
+from rbdo_mdao.reliability._form import FORM
 from rbdo_mdao.reliability._importance import importance_factors
 from rbdo_mdao.reliability._limit_state import Response
+from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.reliability._moments import Moments
 
 _DESIGNS_KEPT = 4
 
@@ -36,6 +39,15 @@ class Snapshot:
     response: Response
     estimates: dict[str, list[Estimate]]
     calls: dict[str, Calls]
+    moments: dict[str, Moments]
+
+
+@dataclass(frozen=True)
+class BoundMoments:
+    output: Variable
+    rows: Indices
+    method: Method
+    memory: Memory
 
 
 class Analysis:
@@ -44,14 +56,12 @@ class Analysis:
     def __init__(
         self, declared: Declarations, model: Model, method: Method | None, owner: System
     ) -> None:
-        if not declared.random:
-            raise ValueError("there is no random variable; call add_random before setup.")
-        if not declared.modes:
-            raise ValueError("there is nothing to analyse; call add_failure_mode before setup.")
-        check_dependence(declared)
+        check_complete(declared)
         self.path = owner.pathname or "model"
         requests = [*declared.random.values(), *declared.parameters.values()]
-        bound = model.bind(requests, [mode.output for mode in declared.modes.values()], owner)
+        outputs = [each.output for each in declared.modes.values()]
+        outputs += [each.output for each in declared.moments.values()]
+        bound = model.bind(requests, outputs, owner)
         variables = {variable.name: variable for variable in bound.inputs}
 
         self.inputs = collect_inputs(declared.distributions, variables)
@@ -62,9 +72,16 @@ class Analysis:
         self._passed = np.concatenate(passed) if passed else np.zeros(0, dtype=np.intp)
 
         self.evaluator = Evaluator(bound, guess=self._typical_point())
+        located = ((out, self.evaluator.rows(i)) for i, out in enumerate(self.evaluator.outputs))
         self.modes = {
-            name: Mode(mode, self.evaluator.outputs[i], self.evaluator.rows(i), method)
-            for i, (name, mode) in enumerate(declared.modes.items())
+            name: bind_mode(mode, *next(located), method, declared.systems.values())
+            for name, mode in declared.modes.items()
+        }
+        for name, system in declared.systems.items():
+            self.modes[name] = bind_system(system, self.modes, method)
+        self.moments = {
+            name: BoundMoments(*next(located), moments.method or method or FORM(), Memory())
+            for name, moments in declared.moments.items()
         }
         #: The answers behind the outputs, as against those at a finite-difference step.
         self.latest: Snapshot | None = None
@@ -123,12 +140,14 @@ class Analysis:
             if not np.isfinite(value).all():
                 raise om.AnalysisError(f"{where}: input {name!r} is {value}; it must be finite.")
         try:
-            snapshot = Snapshot(self.response(p), {}, {})
+            snapshot = Snapshot(self.response(p), {}, {}, {})
         except ValueError as error:
             raise InvalidDesignError(f"{where}: {error}") from None
 
         for modes in self._batches():
             self._analyse_batch(modes, snapshot)
+        for name, of in self.moments.items():
+            snapshot.moments[name] = of.method._moments(snapshot.response, of.rows, of.memory)
         return snapshot
 
     def _batches(self) -> list[list[Mode]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,6 +38,24 @@ class DeclaredMode:
         return f"Failure mode {self.name!r}"
 
 
+@dataclass(frozen=True)
+class DeclaredSystem:
+    name: str
+    modes: tuple[str, ...]
+    series: bool
+    target: float | None
+    method: Method | None
+
+    def __str__(self) -> str:
+        return f"Failure system {self.name!r}"
+
+
+@dataclass(frozen=True)
+class DeclaredMoments:
+    output: Request
+    method: Method | None
+
+
 @dataclass
 class Declarations:
     distributions: dict[str, Distribution] = field(default_factory=dict)
@@ -45,6 +63,8 @@ class Declarations:
     parameters: dict[str, Request] = field(default_factory=dict)
     dependence: list[Correlation | Coupling] = field(default_factory=list)
     modes: dict[str, DeclaredMode] = field(default_factory=dict)
+    systems: dict[str, DeclaredSystem] = field(default_factory=dict)
+    moments: dict[str, DeclaredMoments] = field(default_factory=dict)
 
     def count(self) -> int:
         """Return how many statements were made, to notice those that come after setup."""
@@ -152,16 +172,81 @@ class Declaring:
             lower = 0.0
         mode = DeclaredMode(
             name=key,
-            output=Request(name if output is None else output, check_units(units, owner)),
+            output=_output(name, output, check_units(units, owner), owner),
             lower=numbers(-np.inf if lower is None else lower, "lower", owner),
             upper=numbers(np.inf if upper is None else upper, "upper", owner),
             target=target_index(beta, pf, owner),
             method=check_method(method, owner),
             indices=indices,
         )
-        if not isinstance(mode.output.name, str):
-            raise TypeError(f"{owner}: output={output!r} must be the name of a model output.")
         self._declared.modes[key] = mode
+
+    def add_failure_system(
+        self,
+        name: str,
+        modes: Sequence[str],
+        kind: Literal["series", "parallel"] = "series",
+        beta: float | None = None,
+        pf: float | None = None,
+        method: Method | None = None,
+    ) -> None:
+        """State that the model fails when any (series) or all (parallel) of some modes do.
+
+        Parameters
+        ----------
+        name : str
+            Prefix of the outputs ``name:pf``, ``name:beta`` and, with a target, ``name:margin``.
+        modes : sequence of str
+            Names of failure modes. Every entry of an array mode is a member.
+        kind : {"series", "parallel"}
+        beta, pf : float, optional
+            The target for the system as a whole.
+        method : Method, optional
+            Any method that estimates a probability. By default the group's, or else `FORM`.
+        """
+        owner = f"Failure system {name!r}"
+        key = self._unused_result(name)
+        if kind not in ("series", "parallel"):
+            raise ValueError(f"{owner}: kind={kind!r} must be 'series' or 'parallel'.")
+        names = [modes] if isinstance(modes, str) else list(modes)
+        if not names or not all(isinstance(mode, str) for mode in names):
+            raise ValueError(f"{owner}: modes={modes!r} must list the names of failure modes.")
+        target = target_index(beta, pf, owner)
+        if target is not None and target.size != 1:
+            raise ValueError(f"{owner}: the target must be one number, not {target.size}.")
+        if check_method(method, owner) and method and "pf" not in method._outputs:
+            raise ValueError(
+                f"{owner}: {type(method).__name__} gives no probability; use FORM or sampling."
+            )
+        self._declared.systems[key] = DeclaredSystem(
+            key,
+            tuple(dict.fromkeys(map(outer_name, names))),
+            kind == "series",
+            None if target is None else target.item(),
+            method,
+        )
+
+    def add_moments(
+        self, name: str, output: str | None = None, method: Method | None = None
+    ) -> None:
+        """Add the outputs ``name:mean`` and ``name:std``, in the units of a model output.
+
+        Parameters
+        ----------
+        name : str
+        output : str, optional
+            Promoted or dotted name in the model; `name` by default. It may be an array.
+        method : Method, optional
+            `MonteCarlo` takes them from its samples. Methods that look only at the limit state
+            leave them to a fixed rule of 9, 49 or 216 points for up to three random variables,
+            and at least 256 beyond.
+        """
+        owner = f"Moments {name!r}"
+        key = outer_name(check_name(name, "moments"))
+        if key in self._declared.moments:
+            raise ValueError(f"The name {name!r} is already in use; choose another.")
+        request = _output(name, output, None, owner)
+        self._declared.moments[key] = DeclaredMoments(request, check_method(method, owner))
 
     def _unused_variable(self, name: str) -> str:
         if not isinstance(name, str):
@@ -176,17 +261,32 @@ class Declaring:
 
     def _unused_result(self, name: str) -> str:
         key = outer_name(check_name(name, "a failure mode"))
-        if key in self._declared.modes:
+        if key in self._declared.modes or key in self._declared.systems:
             raise ValueError(f"The name {name!r} is already in use; choose another.")
         return key
 
 
-def check_dependence(declared: Declarations) -> None:
-    """Refuse dependence among names that are not random variables."""
-    for dependence in declared.dependence:
-        for name in dependence.names:
-            if name not in declared.random:
+def _output(name: str, output: str | None, units: str | None, owner: str) -> Request:
+    if output is not None and not isinstance(output, str):
+        raise TypeError(f"{owner}: output={output!r} must be the name of a model output.")
+    return Request(name if output is None else output, units)
+
+
+def check_complete(declared: Declarations) -> None:
+    """Refuse declarations that lack something, or that refer to what was never declared."""
+    if not declared.random:
+        raise ValueError("there is no random variable; call add_random before setup.")
+    if not (declared.modes or declared.moments):
+        raise ValueError("there is nothing to analyse; call add_failure_mode before setup.")
+    for name in (name for dependence in declared.dependence for name in dependence.names):
+        if name not in declared.random:
+            raise ValueError(
+                f"{name!r} is given a dependence but is not a random variable. "
+                f"{suggest(name, declared.random)}"
+            )
+    for system in declared.systems.values():
+        for name in system.modes:
+            if name not in declared.modes:
                 raise ValueError(
-                    f"{name!r} is given a dependence but is not a random variable. "
-                    f"{suggest(name, declared.random)}"
+                    f"{system}: {name!r} is not a failure mode. {suggest(name, declared.modes)}"
                 )

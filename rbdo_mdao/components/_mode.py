@@ -1,6 +1,6 @@
 """A failure mode bound to a model: its limit states, and the outputs it gives a component."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -9,14 +9,15 @@ import numpy as np
 
 from rbdo_mdao._arrays import Indices, Shape
 from rbdo_mdao.components._checks import per_entry
-from rbdo_mdao.components._declarations import DeclaredMode
+from rbdo_mdao.components._declarations import DeclaredMode, DeclaredSystem
 from rbdo_mdao.evaluation._model import Variable
-from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._form import FORM
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability._pma import PMA
+
+MAX_PARALLEL_RANGES = 8  # Each doubles the number of corners in which the system can fail.
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Entry:
     label: str
     limit: Callable[[Response], LimitState]
     target: float | None
+    two_sided: bool = False
     memory: Memory = field(default_factory=Memory)
 
     def task(self, response: Response) -> Task:
@@ -37,24 +39,21 @@ def _range_limit(row: int, bounds: list[tuple[float, float]], response: Response
     return sides[0] if len(sides) == 1 else SystemLimit(response, sides, True, exclusive=True)
 
 
+@dataclass(frozen=True)
 class Mode:
-    """The entries of one declared failure mode."""
+    """A failure mode or system, as its method and its entries."""
 
-    def __init__(
-        self, declared: DeclaredMode, output: Variable, rows: Indices, method: Method | None
-    ) -> None:
-        self.name = declared.name
-        self.units = output.units
-        self.has_target = declared.target is not None
-        self.method = declared.method or method or (PMA() if self.has_target else FORM())
-        if self.method._needs_target and not self.has_target:
-            raise ValueError(
-                f"{declared}: {type(self.method).__name__} needs a target. Give beta or pf, or "
-                "use method=FORM() to analyse the mode without one."
-            )
-        rows = _selected(rows.reshape(output.shape or 1), declared)
-        self.shape: Shape = rows.shape
-        self.entries = _entries(declared, rows)
+    name: str
+    method: Method
+    entries: list[Entry]
+    shape: Shape = (1,)
+    units: str | None = None
+    #: The strictest target among the systems that this mode belongs to.
+    system_target: float | None = None
+
+    @property
+    def has_target(self) -> bool:
+        return self.entries[0].target is not None
 
     @property
     def outputs(self) -> dict[str, str | None]:
@@ -62,9 +61,47 @@ class Mode:
         suffixes = (*self.method._outputs, *(("index",) if self.has_target else ()))
         return {suffix: self.units if suffix == "quantile" else None for suffix in suffixes}
 
-    def values(self, suffix: str, estimates: list[Estimate]) -> list[Value]:
-        """Return the entries of one output."""
-        return [getattr(estimate, suffix) for estimate in estimates]
+
+def bind_mode(
+    declared: DeclaredMode,
+    output: Variable,
+    rows: Indices,
+    default: Method | None,
+    systems: Iterable[DeclaredSystem],
+) -> Mode:
+    """Return the mode on the model output that occupies `rows`."""
+    targets = [system.target for system in systems if declared.name in system.modes]
+    if declared.target is None and targets and default and default._needs_target:
+        default = None  # The target that such a method needs is the system's.
+    method = declared.method or default or (FORM() if declared.target is None else PMA())
+    if method._needs_target and declared.target is None:
+        raise ValueError(
+            f"{declared}: {type(method).__name__} needs a target. Give beta or pf, or use "
+            "method=FORM() to analyse the mode without one."
+        )
+    rows = _selected(rows.reshape(output.shape or 1), declared)
+    strictest = max((target for target in targets if target is not None), default=None)
+    return Mode(
+        declared.name, method, _entries(declared, rows), rows.shape, output.units, strictest
+    )
+
+
+def bind_system(
+    declared: DeclaredSystem, modes: Mapping[str, Mode], default: Method | None
+) -> Mode:
+    members = [entry for name in declared.modes for entry in modes[name].entries]
+    ranges = sum(member.two_sided for member in members)
+    if not declared.series and ranges > MAX_PARALLEL_RANGES:
+        raise ValueError(
+            f"{declared}: {ranges} members have both a lower and an upper bound, and a parallel "
+            f"system takes {MAX_PARALLEL_RANGES}. Drop the bounds that are never reached."
+        )
+
+    def limit(response: Response) -> LimitState:
+        return SystemLimit(response, tuple(m.limit(response) for m in members), declared.series)
+
+    method = declared.method or (default if default and "pf" in default._outputs else FORM())
+    return Mode(declared.name, method, [Entry(declared.name, limit, declared.target)])
 
 
 def _selected(rows: Indices, declared: DeclaredMode) -> Indices:
@@ -102,5 +139,7 @@ def _entries(declared: DeclaredMode, rows: Indices) -> list[Entry]:
                 "must be below upper, and one of them finite."
             )
         label = declared.name if rows.size == 1 else f"{declared.name}[{i}]"
-        entries.append(Entry(label, partial(_range_limit, int(row), sides), targets[i]))
+        entries.append(
+            Entry(label, partial(_range_limit, int(row), sides), targets[i], len(sides) == 2)
+        )
     return entries

@@ -29,6 +29,10 @@ class ReliabilityComp(AnalysisOwner, om.ExplicitComponent):
         for mode in analysis.modes.values():
             for suffix, units in mode.outputs.items():
                 self.add_output(f"{mode.name}:{suffix}", np.zeros(mode.shape), units=units)
+        for name, moments in analysis.moments.items():
+            for suffix in ("mean", "std"):
+                output = moments.output
+                self.add_output(f"{name}:{suffix}", np.zeros(output.shape or 1), units=output.units)
         if analysis.inputs:
             self.declare_partials("*", "*")
 
@@ -78,7 +82,23 @@ class ReliabilityComp(AnalysisOwner, om.ExplicitComponent):
     def _values(self, snapshot: Snapshot) -> Iterator[tuple[str, list[Value]]]:
         for mode in self._bound.modes.values():
             for suffix in mode.outputs:
-                yield f"{mode.name}:{suffix}", mode.values(suffix, snapshot.estimates[mode.name])
+                estimates = snapshot.estimates[mode.name]
+                yield f"{mode.name}:{suffix}", [getattr(each, suffix) for each in estimates]
+        for name, moments in snapshot.moments.items():
+            yield f"{name}:mean", moments.mean
+            yield f"{name}:std", moments.std
+
+    def _is_current(self, prob: om.Problem) -> bool:
+        """Return whether the latest analysis is of the values that the inputs now have."""
+        analysis = self._bound
+        if analysis.latest is None:
+            return False
+        prefix = f"{self.pathname}." if self.pathname else ""
+        now = {
+            name: prob.get_val(prefix + outer_name(name), units=variable.units)
+            for name, variable in analysis.inputs.items()
+        }
+        return np.allclose(analysis.layout.pack(now), analysis.latest.response.p, 1e-14, 0)
 
 
 def _jacobian(values: list[Value]) -> Array:

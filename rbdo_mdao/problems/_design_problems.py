@@ -264,8 +264,8 @@ def twenty_one_bar_truss(
 ) -> om.Problem:
     """Return the sizing of a six-bay truss whose areas are correlated lognormal variables.
 
-    Each entry of the modes "deflection" and "stress" has a target of its own. Lee and Rahman
-    (2022), example 3, put the same target on their union.
+    The target is on the series system "g" of the array modes "deflection" and "stress". From Lee
+    and Rahman (2022), example 3.
 
     Parameters
     ----------
@@ -280,7 +280,8 @@ def twenty_one_bar_truss(
     rel.correlate(["area"], 0.5988)
     limits = {"deflection": 0.266, "stress": 37680.0}
     for name, limit in limits.items():
-        rel.add_failure_mode(name, lower=-limit, upper=limit, beta=3)
+        rel.add_failure_mode(name, lower=-limit, upper=limit)
+    rel.add_failure_system("g", list(limits), beta=3)
     return design_problem(
         rel,
         start=start,

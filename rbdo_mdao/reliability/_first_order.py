@@ -8,10 +8,11 @@ from openmdao.core.analysis_error import AnalysisError
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
-from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit
+from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reliability._search import Search, Stop
+from rbdo_mdao.reliability._systems import first_order_system
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,11 @@ class SearchMethod(Method):
         self._require_between("tol", 1e-14, 0.1)
         self._require_count("maxiter", 1)
         self._require_count("seed", 0)
+
+    def _analyse_system(
+        self, system: SystemLimit, target: float | None, memory: Memory
+    ) -> Estimate:
+        return first_order_system(self._analyse, system, target, memory)
 
     def _finder(self, limit: LimitState, memory: Memory) -> Finder:
         finder = Finder.start(limit, self.tol, self.maxiter, self.seed)

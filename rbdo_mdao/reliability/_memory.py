@@ -30,6 +30,11 @@ class Memory:
         memory.first_size = self.first_size
         return memory
 
+    def searches_only(self) -> "Memory":
+        """Return a copy that holds only where the searches last ended."""
+        parts = {key: part.searches_only() for key, part in self._parts.items()}
+        return Memory(dict(self.footprints), self.first_size, _parts=parts)
+
     def resume(self, finder: Finder, kind: Kind) -> Finder:
         """Return a finder that starts from the last search of this kind, or else of the other."""
         other = next(iter(self.footprints.values()), None)

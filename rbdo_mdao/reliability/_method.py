@@ -8,9 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from rbdo_mdao._arrays import Indices
 from rbdo_mdao.reliability._estimate import Estimate
-from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
+from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._moments import Moments, integration_rule, weighted_moments
 from rbdo_mdao.reliability._two_sided import either_side
 
 
@@ -33,7 +35,7 @@ class Method(ABC):
     _shares_runs: ClassVar[bool] = False
 
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
-        """Return an estimate for each task at one design. A method that shares runs overrides it."""
+        """Return an estimate for each task at one design."""
         return [self._analyse_any(task.limit, task.target, task.memory) for task in tasks]
 
     def _analyse_any(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
@@ -61,6 +63,10 @@ class Method(ABC):
         # Without a target, the near side says how far out the far one can still matter.
         reach = max(first.beta.value, 1.0) if target is None else target
         return either_side(first, self._analyse(sides.members[far], reach, memory.part(far)))
+
+    def _moments(self, response: Response, rows: Indices, memory: Memory) -> Moments:
+        """Return the moments of some outputs. By default a fixed integration rule gives them."""
+        return weighted_moments(response, rows, *integration_rule(response.size))
 
     def _require_count(self, option: str, least: int) -> None:
         value = getattr(self, option)

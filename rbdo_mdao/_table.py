@@ -1,0 +1,40 @@
+"""A small table that prints as text, HTML or CSV."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Table:
+    heading: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    notes: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        cells = [[str(cell) for cell in row] for row in (self.heading, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        return "\n".join([*lines, *self.notes])
+
+    def html(self) -> str:
+        def line(tag: str, row: Sequence[object]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape(str(c))}</{tag}>" for c in row) + "</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return (
+            f"<table><thead>{line('th', self.heading)}</thead><tbody>{body}</tbody></table>{notes}"
+        )
+
+    def write_csv(self, path: str | Path) -> None:
+        with open(path, "w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(map(_inert, row) for row in (self.heading, *self.rows))
+
+
+def _inert(cell: object) -> object:
+    """Keep a spreadsheet from taking a user's text for a formula."""
+    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky else cell

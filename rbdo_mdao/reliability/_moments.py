@@ -1,0 +1,71 @@
+"""Means and standard deviations of outputs, from a weighted set of points in u."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.special import ndtri, roots_hermitenorm
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.reliability._estimate import Value
+from rbdo_mdao.reliability._limit_state import Response
+
+_NODES_PER_AXIS = {1: 9, 2: 7, 3: 6}
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One mean and one standard deviation for each entry of an output."""
+
+    mean: list[Value]
+    std: list[Value]
+
+
+@cache
+def integration_rule(size: int) -> tuple[Array, Array]:
+    """Return points and weights: Gauss-Hermite up to three variables, Sobol points beyond.
+
+    The Sobol points come in opposite pairs and are given an exact covariance, so that a response
+    linear in u has exact moments and a quadratic one an exact mean.
+    """
+    if size in _NODES_PER_AXIS:
+        nodes, weights = roots_hermitenorm(_NODES_PER_AXIS[size])
+        grid = np.indices((nodes.size,) * size).reshape(size, -1).T
+        return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
+    from scipy.stats import qmc
+
+    pairs = max(128, 2 ** int(np.ceil(np.log2(2 * size))))
+    half = ndtri(np.clip(qmc.Sobol(size, seed=0).random(pairs), 1e-6, 1 - 1e-6))
+    left, _, right = np.linalg.svd(half, full_matrices=False)
+    half = np.sqrt(pairs) * left @ right
+    return np.vstack([half, -half]), np.full(2 * pairs, 0.5 / pairs)
+
+
+def weighted_moments(response: Response, rows: Indices, u: Array, weights: Array) -> Moments:
+    """Return the moments over the points `u`, with the exact derivatives of those sums."""
+    y = response.values(u)[:, rows]
+    if np.isnan(y).any():
+        raise response.failure(u[np.isnan(y).any(axis=1)][0])
+    columns = [_Column(response, int(row), u, weights, y[:, i]) for i, row in enumerate(rows)]
+    return Moments(
+        [Value(column.mean, column.d_mean) for column in columns],
+        [Value(column.std, column.d_std) for column in columns],
+    )
+
+
+class _Column:
+    def __init__(self, response: Response, row: int, u: Array, weights: Array, y: Array) -> None:
+        self._response, self._row, self._u, self._weights = response, row, u, weights
+        self.mean = float(weights @ y)
+        self._deviations = y - self.mean
+        self.std = float(np.sqrt(weights @ self._deviations**2))
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.array([self._response.sensitivity(u, self._row) for u in self._u])
+
+    def d_mean(self) -> Array:
+        return self._weights @ self._slopes
+
+    def d_std(self) -> Array:
+        return (self._weights * self._deviations) @ self._slopes / (self.std or np.inf)

@@ -1,0 +1,66 @@
+"""The standard normal probability of a polyhedron, accurate in relative terms far into the tail."""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
+
+from rbdo_mdao._arrays import Array
+
+_POINTS = 4096
+_DEPENDENT = 1e-5  # A normal this close to the span of earlier ones lies in it.
+
+
+def polyhedron(normals: Array, offsets: Array) -> tuple[float, Array]:
+    """Return the log probability that ``normals @ U >= offsets``, and the mean of U there.
+
+    This is separation of variables (Genz 1992) on fixed points, so it is smooth in its arguments.
+    A face that adds no new direction narrows the range of the last direction it involves.
+    """
+    order = np.argsort(-offsets / np.maximum(np.linalg.norm(normals, axis=1), _DEPENDENT))
+    normals, offsets = normals[order], offsets[order]
+    basis = np.zeros((0, normals.shape[1]))
+    last = np.empty(len(normals), dtype=int)
+    for i, normal in enumerate(normals):
+        rest = normal - (basis @ normal) @ basis
+        if np.linalg.norm(rest) > _DEPENDENT:
+            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+        last[i] = max(np.flatnonzero(abs(basis @ normal) > _DEPENDENT), default=-1)
+    if (offsets[last < 0] > 0).any():
+        return -np.inf, np.zeros(normals.shape[1])
+    if not len(basis):
+        return 0.0, np.zeros(normals.shape[1])
+
+    factors = normals @ basis.T
+    y, log_weight = np.zeros((_POINTS, len(basis))), np.zeros(_POINTS)
+    for k, uniform in enumerate(_uniforms(len(basis)).T):
+        own = factors[last == k]
+        bounds = (offsets[last == k] - y @ own.T) / own[:, k]
+        lower = bounds[:, own[:, k] > 0].max(axis=1, initial=-np.inf)
+        upper = bounds[:, own[:, k] < 0].min(axis=1, initial=np.inf)
+        log_mass, y[:, k] = _truncated_normal(lower, upper, uniform)
+        log_weight += log_mass
+    if np.isneginf(log_weight).all():
+        return -np.inf, np.zeros(normals.shape[1])
+    total = logsumexp(log_weight)
+    return float(total - np.log(_POINTS)), np.exp(log_weight - total) @ y @ basis
+
+
+def _truncated_normal(lower: Array, upper: Array, uniform: Array) -> tuple[Array, Array]:
+    """Return the log probability of each interval, and the quantile `uniform` within it."""
+    empty = lower >= upper
+    lower, upper = np.where(empty, -1.0, lower), np.where(empty, 1.0, upper)
+    mirrored = lower > 0  # The lower tail is the one that keeps its digits.
+    log_a = log_ndtr(np.where(mirrored, -upper, lower))
+    log_b = log_ndtr(np.where(mirrored, -lower, upper))
+    share = np.maximum(-np.expm1(log_a - log_b), 1e-300)
+    y = ndtri_exp(log_b + np.log1p(-share * np.where(mirrored, uniform, 1 - uniform)))
+    return np.where(empty, -np.inf, log_b + np.log(share)), np.where(mirrored, -y, y)
+
+
+@cache
+def _uniforms(size: int) -> Array:
+    from scipy.stats import qmc
+
+    cells = np.floor(qmc.Sobol(size, seed=0).random(_POINTS) * _POINTS)
+    return (cells + 0.5) / _POINTS

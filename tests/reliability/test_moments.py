@@ -1,0 +1,63 @@
+"""Means and standard deviations against closed forms."""
+
+import numpy as np
+import openmdao.api as om
+import pytest
+from pytest import approx
+from support import differences, problem, slsqp
+
+import rbdo_mdao as rb
+
+
+def product_of(size, method=None):
+    def model(x, k):
+        return {"y": k * x.prod(axis=-1)}
+
+    rel = rb.ReliabilityGroup(rb.FunctionModel(model, "y", vectorized=True))
+    rel.add_random("x", rb.Lognormal(mean="m", cov=np.full(size, 0.1)))
+    rel.add_parameter("k", 2.0)
+    rel.add_moments("y", method=method)
+    prob = problem(rel, m=1.5)
+    prob.run_model()
+    return prob
+
+
+@pytest.mark.parametrize(("size", "rtol"), [(1, 1e-9), (2, 1e-7), (3, 1e-6), (8, 2e-2)])
+def test_moments_of_a_product(size, rtol):
+    prob = product_of(size)
+    mean = 2 * 1.5**size
+    assert prob.get_val("y:mean") == approx(mean, rel=rtol / 10)
+    assert prob.get_val("y:std") == approx(mean * np.sqrt(1.01**size - 1), rel=rtol)
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_partials(size):
+    prob = product_of(size)
+    for of in ("y:mean", "y:std"):
+        for wrt in ("m", "k"):
+            analytic = prob.compute_totals(of, wrt, return_format="array")
+            assert analytic == approx(differences(prob, of, wrt), rel=1e-5)
+
+
+def test_a_robust_objective():
+    rel = rb.ReliabilityGroup(lambda: om.ExecComp("y = (x - 2)**2", y={"units": "kg"}))
+    rel.add_random("x", rb.Normal(mean="d", std=0.5))
+    rel.add_moments("y")
+    prob = om.Problem(driver=slsqp(tol=1e-10), reports=False)
+    prob.model.add_subsystem("rel", rel, promotes=["*"])
+    prob.model.add_subsystem("robust", om.ExecComp("c = m + 3 * s", units="g"))
+    prob.model.connect("y:mean", "robust.m")
+    prob.model.connect("y:std", "robust.s")
+    prob.model.add_design_var("d", lower=0, upper=5)
+    prob.model.add_objective("robust.c", ref=1e3)
+    prob.setup()
+    assert prob.run_driver().success
+    assert prob.get_val("robust.c") == approx(250 * (1 + 3 * np.sqrt(2)))
+
+
+def test_a_failed_run_is_an_error():
+    rel = rb.ReliabilityGroup(rb.FunctionModel(lambda x: {"y": np.sqrt(x)}, "y"))
+    rel.add_random("x", rb.Normal(mean=1, std=1))
+    rel.add_moments("y")
+    with pytest.raises(om.AnalysisError, match="failed at x=-"):
+        problem(rel).run_model()
