@@ -67,6 +67,8 @@ class Estimate:
     exact_pf: float | None = None
     #: The reliability index proper, where `index` is a stand-in for it.
     true_index: Value | None = None
+    #: Returns the sampling error of each entry of d pf / dp.
+    gradient_error: Callable[[], Array] | None = None
 
     @property
     def beta(self) -> Value:

@@ -21,6 +21,7 @@ def either_side(first: Estimate, second: Estimate) -> Estimate:
         return near
     verdict = far if near.status.trusted and not far.status.trusted else near
     errors = [e.standard_error for e in (near, far) if e.standard_error is not None]
+    slope_errors = [e.gradient_error for e in (near, far) if e.gradient_error]
     return replace(
         near,
         index=beta,  # Each side's stand-in has its zero where that side alone meets the target.
@@ -28,6 +29,7 @@ def either_side(first: Estimate, second: Estimate) -> Estimate:
         status=verdict.status,
         message=verdict.message,
         standard_error=sum(errors) if errors else None,
+        gradient_error=(lambda: np.sum([e() for e in slope_errors], 0)) if slope_errors else None,
     )
 
 
