@@ -31,7 +31,11 @@ from rbdo_mdao.probability._distributions import (
 from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._estimate import Status
 from rbdo_mdao.reliability._form import FORM
+from rbdo_mdao.reliability._importance_sampling import ImportanceSampling
+from rbdo_mdao.reliability._line_sampling import LineSampling
+from rbdo_mdao.reliability._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability._pma import PMA
+from rbdo_mdao.reliability._subset import SubsetSimulation
 
 __all__ = [
     "FORM",
@@ -48,7 +52,10 @@ __all__ = [
     "GaussianCopula",
     "Gumbel",
     "GumbelCopula",
+    "ImportanceSampling",
+    "LineSampling",
     "Lognormal",
+    "MonteCarlo",
     "Normal",
     "OpenMDAOModel",
     "ProbabilisticConstraintComp",
@@ -58,6 +65,7 @@ __all__ = [
     "ReliabilityWarning",
     "Status",
     "StudentCopula",
+    "SubsetSimulation",
     "Truncated",
     "Uniform",
     "Weibull",

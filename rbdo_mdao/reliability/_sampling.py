@@ -1,11 +1,12 @@
 """Seeded standard normal points, in chunks of bounded memory and in independent replicates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtri
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.reliability._method import Method
 
 #: Independent scrambles that share a sample. Their scatter gives its standard error.
 REPLICATES = 16
@@ -47,6 +48,30 @@ def replicated_points(
             yield replicate, u
 
 
+def pick_points(chunks: Iterable[Array], positions: Indices) -> Array:
+    """Return the points at these positions in a sample, which is drawn again rather than kept."""
+    order, picked, start = np.argsort(positions), [], 0
+    rising = positions[order]
+    for u in chunks:
+        picked.append(u[rising[(start <= rising) & (rising < start + len(u))] - start])
+        start += len(u)
+    return np.vstack(picked)[np.argsort(order)]
+
+
 def error_of_sum(parts: Array) -> Array:
     """Return the standard error of the sum of independent, like terms along the first axis."""
-    return np.sqrt(len(parts)) * parts.std(axis=0, ddof=1)
+    deviations = parts - parts.mean(axis=0)
+    # Squares of the smallest probabilities would underflow.
+    return np.hypot.reduce(deviations, axis=0) * np.sqrt(len(parts) / (len(parts) - 1))
+
+
+def normal_density(z: Array | float) -> Array:
+    return np.exp(-np.square(z) / 2) / np.sqrt(2 * np.pi)
+
+
+def settle_count(method: Method, option: str, least: int) -> None:
+    """Check an option that counts points, and make a float such as 1e6 a whole number."""
+    value = getattr(method, option)
+    if isinstance(value, float) and value.is_integer():
+        object.__setattr__(method, option, int(value))
+    method._require_count(option, least)

@@ -1,14 +1,79 @@
 """Subset simulation: a small probability as a product of larger conditional ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._estimate import Estimate, Status
+from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.reliability._sampling import settle_count
+from rbdo_mdao.reliability._sampling_crossing import Ranking
+from rbdo_mdao.reliability._sampling_estimate import (
+    FailedRuns,
+    Sample,
+    guided,
+    noted,
+    sampled_estimate,
+)
+from rbdo_mdao.reliability._sampling_limits import balanced, performance
 
 _KEPT = 0.1  # The share of each level that seeds the next.
 _ACCEPTANCE = 0.44
+_SMALLEST = 1e-15
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubsetSimulation(Method):
+    """Markov chains that work their way toward failure, a factor of ten in probability at a time.
+
+    It needs no design point and no gradients, and suits rare failures in many variables or in
+    several regions. The chains take other paths at every design, so its outputs are noisy: use it
+    to analyse a design, not to optimize one. Partials are formed as in `MonteCarlo`.
+
+    Parameters
+    ----------
+    samples : int
+        Points in each level. The default gives a pf of 1e-3 to about 12% in 11,000 runs.
+    seed : int
+        Seed of the samples.
+
+    References
+    ----------
+    Au and Beck (2001); Papaioannou, Betz, Zwirglmaier and Straub (2015).
+    """
+
+    samples: int = 4000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        settle_count(self, "samples", 100)
+        self._require_count("seed", 0)
+
+    def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
+        smallest = _SMALLEST if target is None else min(1e-2 * float(ndtr(-target)), 1e-2)
+        scaled = balanced(limit)
+        run = subset_simulation(scaled, self.samples, self.seed, smallest=smallest)
+        estimate, extrapolated = sampled_estimate(_as_sample(scaled, run), target)
+        if estimate.exact_pf is None and estimate.index.value == estimate.beta.value:
+            estimate = replace(estimate, index=estimate.beta)  # Noise has no slope to agree with.
+        if run.pf > 0.5 and extrapolated:
+            estimate = noted(estimate, Status.OUT_OF_RANGE, "all but a few samples failed")
+        elif extrapolated or (not run.complete and run.cov > 0.5):
+            bound = run.pf + 10 * run.weights.min()
+            decided = bound < (_SMALLEST if target is None else ndtr(-target))
+            message = f"few or no samples failed, so pf is only known to be below {bound:.1g}"
+            estimate = noted(estimate, Status.OUT_OF_RANGE if decided else Status.DOUBTFUL, message)
+        elif run.cov > 0.5 and (target is None or abs(estimate.beta.value - target) < 1):
+            message = f"the standard error is {run.cov:.0%} of pf; give more samples"
+            estimate = noted(estimate, Status.DOUBTFUL, message)
+        return guided(estimate, limit, target, memory)
+
+    def _analyse_range(self, sides: SystemLimit, target: float | None, memory: Memory) -> Estimate:
+        return self._analyse(sides, target, memory)
 
 
 @dataclass(frozen=True)
@@ -49,7 +114,7 @@ def subset_simulation(
     samples: int,
     seed: int,
     *,
-    smallest: float = 1e-15,
+    smallest: float = _SMALLEST,
     max_calls: float = np.inf,
 ) -> SubsetRun:
     """Run levels of about `samples` points until a tenth of one fails (Au and Beck 2001).
@@ -118,10 +183,45 @@ def _grow(
 
 
 def _performance(limit: LimitState, u: Array) -> Array:
-    g = limit.values(u, remember=False)
-    return np.where(np.isnan(g), -np.inf, g)
+    return performance(limit, limit.response.values(u, remember=False))
 
 
 def _relative_variance(chains: Indices, hits: Array) -> float:
     """Return the squared coefficient of variation of the share of hits, from independent chains."""
     return float(np.sum(np.bincount(chains, hits - hits.mean()) ** 2) / hits.sum() ** 2)
+
+
+def _as_sample(limit: LimitState, run: SubsetRun) -> Sample:
+    """Return a run with its points in order of g, and those that a chain repeats as one."""
+    _, first, repeats = np.unique(run.u, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(run.g[first])
+    ranked, weights = first[order], np.bincount(repeats.ravel(), run.weights)[order]
+    z = ndtri(np.minimum(np.r_[0.0, np.cumsum(weights)], 1.0))
+    span = float(ndtri(3 * run.weights.min())), -float(ndtri(3 * run.weights.max()))
+    width = min(0.3, 8 * np.sqrt(run.weights.max()))
+    pf, broken = run.pf, np.isneginf(run.g)
+
+    def score() -> tuple[Array, Array]:
+        rare, sign = (run.g < 0, 1.0) if pf <= 0.5 else (run.g >= 0, -1.0)
+        with np.errstate(all="ignore"):
+            scores = limit.response.transform.score(run.u[rare])
+            mean = np.average(scores, axis=0, weights=run.weights[rare])
+            by_family = np.zeros((run.families.max() + 1, mean.size))
+            np.add.at(by_family, run.families[rare], run.weights[rare, None] * (scores - mean))
+        error = np.hypot(np.linalg.norm(by_family, axis=0), pf * run.cov * mean)
+        return sign * run.weights[rare].sum() * mean, error
+
+    return Sample(
+        limit,
+        Ranking(run.g[ranked], z, lambda z: width, span),
+        lambda ranks: run.u[ranked[ranks]],
+        standard_error=max(pf * run.cov, run.weights.min()),
+        score=score,
+        prefers_score=min((run.g < 0).sum(), (run.g >= 0).sum()) >= 30,
+        failed_runs=FailedRuns(
+            int(broken[first].sum()),
+            run.calls,
+            float(run.weights[broken].sum()),
+            run.u[broken][0] if broken.any() else None,
+        ),
+    )

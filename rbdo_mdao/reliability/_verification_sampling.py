@@ -13,6 +13,7 @@ from rbdo_mdao.reliability._verification_mixture import (
     log_density,
     refitted,
     rescaled,
+    split,
 )
 from rbdo_mdao.reliability._verification_runs import (
     Metered,
@@ -71,16 +72,25 @@ class _Stage:
 
 
 def importance_sampling(
-    limit: Metered, points: Array, precision: Precision, rng: np.random.Generator
+    limit: Metered,
+    points: Array,
+    precision: Precision,
+    rng: np.random.Generator,
+    failures: Array | None = None,
 ) -> tuple[Tally | None, Array, Array]:
     """Sample a mixture that starts at `points` and adapts to the failures it meets.
 
+    `failures`, if given, is a sample of the law given failure, and sets the first mixture.
     Returns the estimate, which is None if the weights stayed too wild to trust, and the failures
     with their weights.
     """
     radii = norm(points, axis=1)
     radius = max(float(radii.min()), 3.0)
     mixture = _first_mixture(points)
+    if failures is not None:
+        # The points of a Markov chain repeat, which the fit would take for evidence.
+        failures = failures[rng.permutation(len(failures))[:100]]
+        mixture = refitted(mixture, failures, np.ones(len(failures)))
     stages: list[_Stage] = []
     tally, seen, count = None, 0, 128 + 16 * len(points) + 2 * limit.size
     u, weights = np.zeros((0, limit.size)), np.zeros(0)
@@ -103,7 +113,7 @@ def importance_sampling(
             count = int(seen * np.clip(0.7 * (excess - 1), 0.1, 0.7))
         elif tally is not None:
             tally = _tally(stages, weights, total)
-        elif seen > _PATIENCE + 20 * limit.size:
+        elif seen > (_PATIENCE + 20 * limit.size) * (1 if len(u) < 100 else 3):
             break
         if len(u):
             mixture = _adapted(mixture, u, weights)
@@ -151,6 +161,8 @@ def _adapted(mixture: list[Component], u: Array, weights: Array) -> list[Compone
         mixture = [*mixture, Component.round(share, nearest.mean + offset, 1.0)]
     # Truncation (Ionides 2008) stops a few points from deciding the fit.
     weights = np.minimum(weights, weights.sum() / np.sqrt(len(weights)))
+    if len(mixture) < 12:
+        mixture = split(mixture, _effective(weights))
     step = 1 + len(u) // _MOST_FITTED
     heavy = weights > step * np.mean(weights)
     kept = heavy | (np.arange(len(u)) % step == 0)
