@@ -35,11 +35,14 @@ from rbdo_mdao.reliability._importance_sampling import ImportanceSampling
 from rbdo_mdao.reliability._line_sampling import LineSampling
 from rbdo_mdao.reliability._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability._pma import PMA
+from rbdo_mdao.reliability._sorm import SORM
 from rbdo_mdao.reliability._subset import SubsetSimulation
+from rbdo_mdao.reliability._univariate import Univariate
 
 __all__ = [
     "FORM",
     "PMA",
+    "SORM",
     "AdaptiveFORM",
     "Beta",
     "ClaytonCopula",
@@ -68,5 +71,6 @@ __all__ = [
     "SubsetSimulation",
     "Truncated",
     "Uniform",
+    "Univariate",
     "Weibull",
 ]
