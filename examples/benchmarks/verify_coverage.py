@@ -14,7 +14,7 @@ from rbdo_mdao.reliability._verification import verify_limit
 
 
 def verify_afresh(case, rtol, seed):
-    """Return verify()'s answer for one mode, and its runs, with no help from an earlier analysis."""
+    """Return verify()'s answer for one mode and its runs, unaided by an earlier analysis."""
     limit = case.limit()
     found = verify_limit(limit, rtol=rtol, max_calls=100_000, seed=seed, memory=Memory())
     return found, limit.response.evaluator.calls.values

@@ -18,9 +18,15 @@ from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._verification_lines import LineSampler
 from rbdo_mdao.reliability._verification_pool import nearest_region
 from rbdo_mdao.reliability._verification_regions import Survey
-from rbdo_mdao.reliability._verification_runs import BudgetEndedError, Metered, Precision, Tally
+from rbdo_mdao.reliability._verification_runs import (
+    FEW_VARIABLES,
+    BudgetEndedError,
+    Metered,
+    Precision,
+    Tally,
+)
 from rbdo_mdao.reliability._verification_sampling import PlainSampler, importance_sampling
-from rbdo_mdao.reliability._verification_subset import subset_sampling
+from rbdo_mdao.reliability._verification_subset import SubsetSampler
 
 _COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
 _MOST_LINE_REGIONS = 12
@@ -93,7 +99,7 @@ class _Verification:
 
     def run(self, explore: bool) -> None:
         if not self.limit.value(self.limit.centre()) > 0:
-            self._around_failed_centre()
+            self._try_plain_sampling()
             return
         survey = self.survey
         self.surveyed = False
@@ -114,12 +120,11 @@ class _Verification:
                 self._estimate(explore)
             pf = self.tally and self.tally.pf
 
-    def _around_failed_centre(self) -> None:
+    def _try_plain_sampling(self) -> None:
         self.tally = self.plain.add(128)
         if self.tally.pf >= _COMMON:
             self.tally = self.plain.finish(self.tally, self.precision)
         elif not self.precision.reached(self.tally):
-            self.points = np.zeros((1, self.limit.size))
             self._count_failures()
 
     def _estimate(self, explore: bool) -> None:
@@ -129,25 +134,32 @@ class _Verification:
         tally, notes = None, self.memory.notes
         if len(self.points) <= _MOST_LINE_REGIONS and (explore or notes.get("lines suit", True)):
             audits = int(np.clip((1.5 if explore else 0.4) / self.precision.rtol, 12, 100))
+            audits *= 3 if explore and self.limit.size <= FEW_VARIABLES else 1
             sampler = LineSampler(self.limit, self.points, self.precision, self.rng)
             tally = sampler.run(self.memory, audits)
             notes["lines suit"] = tally is not None
         if tally is not None:
             self.tally = tally
         elif ndtr(-norm(self.points, axis=1)).sum() > _COMMON:
-            self._around_failed_centre()
+            self._try_plain_sampling()
         else:
             self._count_failures()
 
     def _count_failures(self) -> None:
-        tally, u, weights = importance_sampling(self.limit, self.points, self.precision, self.rng)
-        if tally is None:
-            self._fall_back()
-        elif self.points.any():
-            masses = np.bincount(nearest_region(u, self.points), weights, len(self.points))
-            self.tally = replace(tally, masses=masses)
-        else:
+        if tally := self._importance():
             self.tally = tally
+        else:
+            self._fall_back()
+
+    def _importance(self, failures: Array | None = None) -> Tally | None:
+        points = self.points if len(self.points) else np.zeros((1, self.limit.size))
+        tally, u, weights = importance_sampling(
+            self.limit, points, self.precision, self.rng, failures
+        )
+        if tally is None or not len(self.points):
+            return tally
+        masses = np.bincount(nearest_region(u, points), weights, len(points))
+        return replace(tally, masses=masses.astype(float))
 
     def _without_regions(self) -> None:
         if not all(member.cleared for member in self.survey.members):
@@ -163,15 +175,20 @@ class _Verification:
 
     def _fall_back(self) -> None:
         """Use subset simulation, or plain sampling if g gives it nothing to follow."""
-        self.tally = self.plain.add(1024)
-        if self.precision.reached(self.tally):
+        self.tally = plain = self.plain.add(1024)
+        if self.precision.reached(plain):
             return
-        if self.tally.pf < 0.02 and (
-            tally := subset_sampling(self.limit, self.precision, self.rng)
-        ):
-            self.tally = tally
-        else:
-            self.tally = self.plain.finish(self.tally, self.precision)
+        subset = SubsetSampler(self.limit, self.precision, self.rng)
+        rough = subset.start() if plain.pf < 0.02 else None
+        if rough is None or (plain.pf > 0 and rough.pf == 0):
+            self.tally = self.plain.finish(plain, self.precision)
+            return
+        self.tally = rough
+        if rough.pf > 0 and not self.precision.reached(rough):
+            # Its failures show a mixture where to go. The two estimates must then agree.
+            fine = self._importance(subset.runs[0].failed)
+            agreed = fine is not None and rough.lower <= fine.pf <= rough.upper
+            self.tally = fine if agreed else subset.finish()
 
     def report(self, max_calls: int) -> Verified:
         guess = float(min(ndtr(-norm(self.points, axis=1)).sum(), 1.0))

@@ -28,6 +28,16 @@ def is_near(u: Array, known: list[Array]) -> bool:
     return any(u @ other > _SAME * norm(u) * norm(other) for other in known)
 
 
+def joins(limit: Metered, failing: Array, known: list[Array]) -> bool:
+    """Return whether failure goes on from a point halfway round to the nearest design point."""
+    if not known or is_near(failing, known):
+        return bool(known)
+    nearest = max(known, key=lambda u: u @ failing / norm(u))
+    between = failing / norm(failing) + nearest / norm(nearest)
+    radius = max(float(norm(failing)), float(norm(nearest)) + 0.5)
+    return not limit.value(between * radius / (norm(between) or 1.0)) >= 0
+
+
 def foot(point: Point) -> Array:
     """Return the point of the tangent plane that is nearest the origin."""
     if not point.slope:

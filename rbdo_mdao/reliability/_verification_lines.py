@@ -26,10 +26,13 @@ from rbdo_mdao.reliability._verification_runs import (
 )
 
 _LEAST_LINES = 32  # Fewer say too little about their own scatter.
-_SUSPICION = 15
+_SUSPICION = 12  # Lines to run for each rtol of one line's own half-width, up to the next number.
+_AMPLE_LINES = 300
+_STOPPING = 1.1  # Sampling stops when the scatter looks small, which flatters it.
 # The part of rtol that is set aside for what scatter cannot show: the tolerance of the roots, the
 # cut ends of the lines, and regions too remote to be sampled.
 _UNSEEN = 0.4
+_NARROWEST = 0.6  # The audit is sized for rtol, and cannot back a much finer claim.
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ class LineSampler:
             while True:
                 self.pool.learn(self._surface(), earlier)
                 lines = self._run_batch(count, len(earlier))
-                if len(self.batches) < 2 and not self._audit(lines, audits // 2):
+                if not self._audit(lines, audits // 2 if len(self.batches) < 2 else count // 4 + 2):
                     return None
                 count = _LEAST_LINES + 2 * regions
                 if not self.batches:
@@ -97,8 +100,8 @@ class LineSampler:
                     return None
                 counted = sum(len(batch.misses) for batch in self.batches)
                 # The worse the surface fits, the likelier it is that a few lines miss by far more.
-                least = _SUSPICION * scatter * np.sqrt(counted) / rtol
-                ample = counted >= min(least, 200) or 3 * tally.upper < self.precision.negligible
+                least = min(_SUSPICION * scatter * np.sqrt(counted) / rtol, _AMPLE_LINES)
+                ample = counted >= least or 3 * tally.upper < self.precision.negligible
                 if self.precision.reached(tally) and ample:
                     break
                 cost = (start - self.limit.left) / len((self.lines or lines).root)
@@ -108,7 +111,7 @@ class LineSampler:
                 rival = 2.5 * (2 / rtol) ** 2
                 if (room <= 0 or counted > 100) and min(needed * cost, self.limit.left) > rival:
                     return None
-                needed = max(0.8 * needed, min(least, 200) - counted)
+                needed = max(0.8 * needed, least - counted)
                 count = int(min(np.clip(needed, 12, counted), self.limit.left / cost / 1.2))
                 if count < 4:
                     break
@@ -211,9 +214,12 @@ class LineSampler:
         each = np.concatenate([b.misses + b.predicted.sum(axis=1).mean() for b in self.batches])
         terms = weights * (each - pf)
         error = np.sqrt(terms @ terms + np.max(terms**2))
-        scatter = stdtrit(1 / (weights @ weights) - 1, 0.975) * error / pf
+        # A variance that rests on a few lines has few degrees of freedom (Satterthwaite 1946).
+        freedom = 2 / np.sum((terms / error) ** 4) if error else np.inf
+        scatter = _STOPPING * stdtrit(min(freedom, len(terms) - 1), 0.975) * error / pf
         pool_error = (error_of_parts(parts) + ndtr(-self.pool.end)) / pf
         half = float(norm([scatter, pool_error, _UNSEEN * self.precision.rtol]))
+        half = max(half, _NARROWEST * self.precision.rtol)
 
         region = np.concatenate([batch.lines.region for batch in self.batches])
         masses = sums.mean(axis=0) + np.bincount(region, weights * misses, sums.shape[1])

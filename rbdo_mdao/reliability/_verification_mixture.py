@@ -1,7 +1,7 @@
-"""Normal mixtures in u, fitted to weighted failures by the cross-entropy rule (Kurtz and Song 2013).
+"""Normal mixtures in u, fitted to weighted failures by the cross-entropy rule.
 
-A fit keeps only what its sample can show, since noise in a proposal inflates the weights
-exponentially with the number of variables.
+See Kurtz and Song (2013). A fit keeps only what its sample can show, since noise in a proposal
+inflates the weights exponentially with the number of variables.
 """
 
 from dataclasses import dataclass, replace
@@ -60,7 +60,7 @@ def defended(mixture: list[Component], radius: float) -> list[Component]:
 def refitted(mixture: list[Component], u: Array, weights: Array) -> list[Component]:
     """Return the mixture after a few steps of expectation maximization on weighted points."""
     weights = weights / weights.sum()
-    for _ in range(3):
+    for _ in range(4):
         logs = np.array([component.log_density(u) for component in mixture])
         owned = weights * np.exp(logs - logsumexp(logs, axis=0))
         # A component keeps a share, as it may stand for a region that has yet to be hit.
@@ -68,6 +68,20 @@ def refitted(mixture: list[Component], u: Array, weights: Array) -> list[Compone
         fitted = (_fitted(c, u, w) for c, w in zip(mixture, owned, strict=True))
         mixture = [replace(c, share=w + least) for c, w in zip(fitted, owned.sum(1), strict=True)]
     return rescaled(mixture, 1.0)
+
+
+def split(mixture: list[Component], count: float) -> list[Component]:
+    """Return the mixture with every component halved that `count` points can fit twice over."""
+    parts = []
+    for c in mixture:
+        if not c.spreads.size or c.share * count < 8 * c.mean.size**2 + 30:
+            parts.append(c)
+            continue
+        shift = 0.7 * c.spreads.max() * c.axes[:, np.argmax(c.spreads)]
+        spreads = np.where(c.spreads == c.spreads.max(), 0.7 * c.spreads, c.spreads)
+        half = replace(c, share=c.share / 2, spreads=spreads)
+        parts += [replace(half, mean=c.mean + shift), replace(half, mean=c.mean - shift)]
+    return parts
 
 
 def _wider(component: Component) -> float:
@@ -91,6 +105,7 @@ def _fitted(old: Component, u: Array, weights: Array) -> Component:
     variances = weights @ (d @ axes) ** 2
     if count > 3 * size:
         variances, axes = np.linalg.eigh((d.T * weights) @ d)
+        variances = np.maximum(variances, 0.0)
         # Sampling noise alone spreads eigenvalues this far (Marchenko and Pastur 1967).
         ratio = np.sqrt(variances / (np.median(variances) or 1.0))
         distinct = (abs(ratio - 1) > 1.2 * np.sqrt(size / count)) | (size <= 3)

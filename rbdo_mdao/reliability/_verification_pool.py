@@ -109,7 +109,7 @@ class Pool:
         return chosen, chance[chosen]
 
     def learn(self, surface: Array, earlier: Array) -> None:
-        """Fit each region to points of the failure surface, at this design and at `earlier` ones."""
+        """Fit each region to points of the failure surface, at this design and `earlier` ones."""
         u = np.vstack([earlier, surface, self.points])
         old = np.arange(len(u)) < len(earlier)
         region = nearest_region(u, self.points)

@@ -22,14 +22,22 @@ from rbdo_mdao.reliability._verification_climb import (
     climb,
     foot,
     is_near,
+    joins,
     salvage,
     scan,
     search_runs,
 )
-from rbdo_mdao.reliability._verification_runs import BudgetEndedError, Metered, Precision, fails
+from rbdo_mdao.reliability._verification_runs import (
+    FEW_VARIABLES,
+    BudgetEndedError,
+    Metered,
+    Precision,
+    fails,
+    sobol_normals,
+)
 
-_SCATTERED = 24  # probes at each of two distances
-_FRUITLESS = 3  # Climbs in a row that may find nothing of weight before the hunt ends.
+_SCATTERED = 12  # pairs of probes at each of two distances
+_FRUITLESS = 3  # Climbs in a row that find nothing of weight, after which mere hints are dropped.
 _MOST_CLIMBS = 30  # Past so many regions, importance sampling has to find the rest.
 _SCANNED = 4  # members, and design points of each
 _SMALLEST_PF = 1e-16  # No failure is sought beyond the ball that leaves out this much.
@@ -103,7 +111,7 @@ class Survey:
                 self._search_from_centre(member)
 
     def explore(self, radius: float) -> None:
-        """Probe out to `radius`, and climb from the points that the known regions do not explain."""
+        """Probe out to `radius`, and climb from points that the known regions do not explain."""
         u = probes(self.limit, radius, self.seed)
         self.limit.require(len(u))
         y = self.limit.response.values(u)
@@ -114,8 +122,10 @@ class Survey:
                 [_promise(m, u, row) for m, row in zip(self.members, g, strict=True)]
             )
             promise[~untried] = np.inf
+            if fruitless >= _FRUITLESS:  # A failure this near is never left unexplained.
+                promise[(g >= 0) | (norm(u, axis=1) > 1.001 * radius)] = np.inf
             which, probe = np.unravel_index(np.argmin(promise), promise.shape)
-            if promise[which, probe] == np.inf or fruitless == _FRUITLESS:
+            if promise[which, probe] == np.inf:
                 break
             untried[slice(None) if np.isnan(g[which, probe]) else which, probe] = False
             found = self._climb(self.members[which], u[probe])
@@ -146,13 +156,19 @@ class Survey:
         """Return the new design point that `start` leads to, if any."""
         limit = self.limit.allowing(search_runs(self.limit), member.limit)
         rng = np.random.default_rng([self.seed, len(member.points)])
+        whole = self.limit.allowing(self.limit.left, member.limit)
         found = climb(limit, start, member.centre_g, member.points, self.reach)
-        if found is None:
-            whole = self.limit.allowing(self.limit.left, member.limit)
-            found = salvage(whole, [(start, whole.value(start)), *limit.trail], member.points, rng)
-        elif not found.size:
-            return None
-        return self._add(member, found)
+        new = self._add(member, found) if found is not None and found.size else None
+        g = whole.value(start)
+        if g >= 0:
+            trail = limit.trail if found is None else []
+        else:  # Gradients may have led away from this failure, to a region that it is no part of.
+            stray = found is None or (
+                g < -0.05 * member.centre_g and not joins(whole, start, member.points)
+            )
+            trail = [(start, g)] if stray else []
+        rough = self._add(member, salvage(whole, trail, member.points, rng))
+        return new if rough is None else rough
 
     def _search_from_centre(self, member: Member) -> None:
         limit = self.limit.allowing(2 * search_runs(self.limit), member.limit)
@@ -196,14 +212,13 @@ def probes(limit: LimitState, radius: float, seed: int) -> Array:
     tails = (to_normals(1e-3 * np.eye(size)) - to_normals(-1e-3 * np.eye(size))).T
     tails *= radius / np.maximum(norm(tails, axis=1, keepdims=True), 1e-300)
     rng = np.random.default_rng([seed, size])
-    half = rng.standard_normal((_SCATTERED, size))
     # In many dimensions a sphere reaches far in no given direction, but a wide scatter does.
-    wide = np.clip(0.6 * radius * half[::2], -0.8 * radius, 0.8 * radius)
-    ball = half[1::2] / norm(half[1::2], axis=1, keepdims=True)
-    ball *= radius * np.linspace(1.1, 0.7, len(ball))[:, None]
-    if size > 4:
-        ball = np.clip(0.35 * radius * half[1::2], -0.8 * radius, 0.8 * radius)
-    u = np.vstack([tails, wide, ball])
+    wide, inner = rng.standard_normal((2, _SCATTERED, size)) * radius
+    wide, inner = np.clip([0.6 * wide, 0.35 * inner], -0.8 * radius, 0.8 * radius)
+    if size <= FEW_VARIABLES:
+        inner = sobol_normals(4 * _SCATTERED, size, rng)
+        inner *= radius * np.linspace(0.45, 1.1, len(inner))[:, None] / norm(inner, axis=1)[:, None]
+    u = np.vstack([tails, wide, inner])
     return np.vstack([u, -u])
 
 

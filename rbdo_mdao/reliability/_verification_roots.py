@@ -40,8 +40,9 @@ def find_roots(
                 change = abs(np.log(secant / slope[i]))
                 falling = secant > 0
                 slope[i] = np.where(falling, secant, slope[i])
-                steady = falling & (change < 0.7)
-                error = np.where(steady, np.minimum(change + 0.1, moved + 0.05), np.inf)
+                # The first change is from a guess, so the length of the secant says more.
+                drift = np.minimum(2 * change, moved) if iteration == 1 else 2 * change
+                error = np.where(falling & (change < 0.6), drift + 0.05, np.inf)
                 measured[i] = np.where(falling, secant, np.nan)
             else:
                 falling, error = np.isfinite(g), doubt

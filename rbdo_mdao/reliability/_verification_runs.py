@@ -3,10 +3,14 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import LimitState, Response
 from rbdo_mdao.reliability._sampling import normal_points
+
+#: Up to this many variables, islands and holes are both likely and cheap to look for.
+FEW_VARIABLES = 4
 
 
 class BudgetEndedError(Exception):
@@ -103,7 +107,7 @@ def sobol_normals(count: int, size: int, rng: np.random.Generator) -> Array:
     return np.vstack(list(normal_points(count, size, int(rng.integers(2**63)))))
 
 
-def fails(g: Array) -> Array:
+def fails(g: Array) -> NDArray[np.bool_]:
     """Return where g is a failure. A run that gave no answer counts as one."""
     return ~(g >= 0)
 

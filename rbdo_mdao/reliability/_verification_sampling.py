@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.linalg import norm
+from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtr
 
 from rbdo_mdao._arrays import Array
@@ -55,7 +56,8 @@ class PlainSampler:
             if self.count >= _IN_VAIN and not self.failed:
                 break
             excess = ((tally.upper - tally.lower) / (2 * precision.rtol * (tally.pf or 1e-9))) ** 2
-            tally = self.add(int(self.count * min(excess - 1, 3)) + 32)
+            more = int(self.count * min(excess - 1, 3)) + 32
+            tally = self.add(more if self.failed else min(more, _IN_VAIN - self.count))
         return tally
 
 
@@ -66,7 +68,7 @@ class _Stage:
     count: int
     u: Array
     ratios: Array
-    broken: Array
+    broken: NDArray[np.bool_]
     #: How much each point counts. It is settled before the stage runs, which keeps out bias.
     weight: float
 

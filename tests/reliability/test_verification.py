@@ -1,0 +1,163 @@
+"""The estimator behind verify(), against closed forms and quadrature."""
+
+import runpy
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.special import ndtr
+
+from rbdo_mdao import problems
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._verification import verify_limit
+from rbdo_mdao.reliability._verification_roots import find_roots
+from rbdo_mdao.reliability._verification_runs import Metered, Precision
+from rbdo_mdao.reliability._verification_subset import SubsetSampler
+
+SUITE = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/hard_cases.py"))
+CASES, Case, case = SUITE["CASES"], SUITE["Case"], SUITE["case"]
+SLOW = {"failed mean, rare, 100 variables", "outside a sphere", "corner of five planes"}
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def run(problem, **options):
+    """Return the answer and the model runs it took."""
+    limit = problem.limit()
+    calls = limit.response.evaluator.calls
+    before = calls.values
+    defaults = {"rtol": 0.05, "max_calls": 100_000, "seed": 0, "memory": Memory()}
+    return verify_limit(limit, **defaults | options), calls.values - before
+
+
+def covers(found, pf):
+    return found.interval[0] <= pf <= found.interval[1]
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in SLOW])
+def test_hard_case_is_within_a_tenth(name):
+    found, _ = run(CASES[name])
+    assert found.reached
+    assert found.pf == approx(CASES[name].pf, rel=0.1)
+    assert np.ptp(found.interval) <= 0.1 * found.pf
+    assert covers(found, found.pf)
+
+
+@pytest.mark.parametrize("name", ["kink", "stripes", "steep second region"])
+def test_intervals_cover_the_truth_and_seeds_differ(name):
+    found = [run(CASES[name], seed=seed)[0] for seed in range(10)]
+    assert sum(covers(each, CASES[name].pf) for each in found) >= 9
+    assert len({each.pf for each in found}) == 10
+
+
+def test_the_same_seed_gives_the_same_answer():
+    assert run(CASES["kink"])[0].interval == run(CASES["kink"])[0].interval
+
+
+def test_regions_come_likeliest_first_with_their_shares():
+    found, _ = run(case(lambda u: np.minimum(3.3 - u[:, 0], 9 * (3 + u[:, 1])), 3, 0))
+    assert np.array(found.regions) == approx(np.array([[0, -3, 0], [3.3, 0, 0]]), abs=0.05)
+    each = ndtr([-3, -3.3])
+    assert found.shares == approx(each / each.sum(), abs=0.02)
+    assert "2 failure regions" in found.message
+
+
+def test_lines_are_not_trusted_where_failure_ends_again():
+    found, _ = run(case(lambda u: abs(u[:, 0] - 3.2) - 0.2, 6, 0))
+    assert found.estimator == "importance sampling"
+    assert found.pf == approx(ndtr(-3) - ndtr(-3.4), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_failure_is_kept_when_gradients_lead_away_from_it(seed):
+    def g(u):
+        x, y = u.T
+        return np.minimum(
+            np.maximum(y**3 - x**2 + 3, 2 - x - 8 * y), np.hypot(x + 3, y + 3) ** 2 - 4
+        )
+
+    points = np.random.default_rng(0).standard_normal((1_000_000, 2))
+    assert run(case(g, 2, 0), seed=seed)[0].pf == approx(np.mean(g(points) < 0), rel=0.06)
+
+
+def test_failed_runs_count_and_their_share_is_told():
+    found, _ = run(case(lambda u: np.where(u[:, 1] > 3, np.nan, 3 - u[:, 0]), 2, 0))
+    assert found.pf == approx(2 * ndtr(-3), rel=0.05)
+    share = found.message.split("failed model runs count as failures, and are about ")[1]
+    assert int(share.split("%")[0]) == approx(50, abs=20)
+
+
+@pytest.mark.parametrize("name", ["even odds", "four branches", "island", "pass or fail"])
+@pytest.mark.parametrize("budget", [1, 20, 150, 250, 600])
+def test_a_small_budget_is_kept_and_owned_up_to(name, budget):
+    found, calls = run(CASES[name], max_calls=budget)
+    assert calls <= budget
+    assert covers(found, CASES[name].pf)
+    assert found.reached or f"budget of {budget} runs" in found.message
+
+
+@pytest.mark.parametrize("negligible", [0.0, 1e-9])
+def test_impossible_failure_gets_a_bound(negligible):
+    found, calls = run(case(lambda u: ndtr(u).sum(axis=1) + 0.01, 3, 0), negligible=negligible)
+    assert found.pf == 0 < found.interval[1] < 1e-9
+    assert found.reached == (negligible > 0)
+    assert "no failure was found" in found.message
+    assert calls < 400
+
+
+def test_an_output_that_never_moves_gets_only_the_binomial_bound():
+    found, _ = run(case(lambda u: np.ones(len(u)), 2, 0))
+    assert found.interval == approx((0, 1 - 0.025**1e-4))
+    assert not found.reached
+    assert "no failure was found in 10000 random points" in found.message
+
+
+def test_a_negligible_probability_is_not_refined():
+    island = CASES["island"]
+    found, calls = run(island, negligible=10 * island.pf)
+    assert found.reached
+    assert covers(found, island.pf)
+    assert calls < run(island)[1] / 2
+
+
+@pytest.mark.parametrize(("derivatives", "budget"), [(True, 600), (False, 1000)])
+def test_memory_makes_a_nearby_design_cheap(derivatives, budget):
+    first_order = (3.9922, 1.9434, 1, 1, 4.4147, 2.8582, 2.186, 1, 1, 2.7483)
+    optimum = (3.98, 1.989, 1, 1, 4.438, 2.89, 2.165, 1, 1, 2.786)
+    steps = [(first_order, 0.03541, 0.05), (optimum, 0.02275, 0.02), (optimum, 0.02275, 0.02)]
+    memory, total, estimates = Memory(), 0, set()
+    for design, pf, rtol in steps:
+        build = partial(problems.ten_bar_rbdo, start=design, derivatives=derivatives)
+        found, calls = run(Case(build, pf), rtol=rtol, memory=memory, explore=not total)
+        assert found.reached
+        assert found.pf == approx(pf, rel=rtol)
+        total += calls
+        estimates.add(found.pf)
+    assert total <= budget
+    assert len(estimates) == 3
+
+
+def test_subset_runs_are_repeated_until_the_interval_is_narrow():
+    limit = CASES["kink"].limit()
+    metered = Metered(limit.response, limit, 200_000)
+    sampler = SubsetSampler(metered, Precision(0.2, 0.0), np.random.default_rng(0))
+    rough, fine = sampler.start(), sampler.finish()
+    assert fine.upper - fine.lower <= 0.4 * fine.pf < rough.upper - rough.lower
+    assert fine.lower <= CASES["kink"].pf <= fine.upper
+
+
+@pytest.mark.parametrize("shape", [np.positive, np.sign, np.cbrt, np.tanh, np.sinh])
+def test_roots_are_found_whatever_the_shape_of_g(shape):
+    rng = np.random.default_rng(0)
+    truth, ones = rng.uniform(-1, 7, 200), np.ones(200)
+    roots, _ = find_roots(
+        lambda i, t: shape(3 * (truth[i] - t)),
+        guess=3 * ones,
+        slope=rng.lognormal(size=200),
+        doubt=np.inf * ones,
+        ends=(0 * ones, 6 * ones),
+        tol=1e-3 * ones,
+    )
+    assert roots == approx(np.clip(truth, 0, 6), abs=5e-3)
