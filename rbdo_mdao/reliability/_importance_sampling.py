@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.linalg import norm
+from numpy.typing import NDArray
 from scipy.special import logsumexp, ndtri, softmax
 
 from rbdo_mdao._arrays import Array, Indices
@@ -58,8 +59,8 @@ class ImportanceSampling(AnchoredMethod):
         super().__post_init__()
         settle_count(self, "samples", 2 * REPLICATES)
 
-    def _covers(self, anchor: Anchor, u: Array) -> Array:
-        return norm(u - anchor.u, axis=1) < 3
+    def _covers(self, anchor: Anchor, u: Array) -> NDArray[np.bool_]:
+        return norm(u - anchor.u, axis=1) < -anchor.spread * ndtri(3 / self.samples)
 
     def _sample(self, limit: LimitState, anchors: list[Anchor], side: float) -> Estimate | None:
         counts = [anchor.share(self.samples, anchors[0]) for anchor in anchors]
@@ -80,7 +81,7 @@ class ImportanceSampling(AnchoredMethod):
 
 
 class _Cloud:
-    """Standard normal samples around each anchor.
+    """Normal samples around each anchor.
 
     Where clouds overlap, each counts in proportion to its density times that of its anchor. Any
     such rule is unbiased (Veach and Guibas 1995), and this one is smooth in the design.
@@ -94,27 +95,28 @@ class _Cloud:
         g, weights = np.empty((2, sum(counts)))
         self._sums = np.zeros(REPLICATES)
         self.inside = np.empty(g.size, dtype=bool)
-        for j, replicate, rows, u in self._chunks():
+        for j, replicate, rows, u, ratio in self._chunks():
             g[rows] = performance(limit, limit.response.values(u, remember=g.size <= _CACHED))
             log_mixture = logsumexp(self._log_shares(u), axis=1)
-            weights[rows] = np.exp(-(anchors[j].radius ** 2) / 2 - log_mixture) / counts[j]
+            weights[rows] = ratio * np.exp(-(anchors[j].radius ** 2) / 2 - log_mixture) / counts[j]
             self.inside[rows] = (g[rows] < 0) == (side > 0)
             self._sums[replicate] += weights[rows] @ self.inside[rows]
         self._g, self.weights, self._order = g, weights, np.argsort(g)
 
-    def _chunks(self) -> Iterator[tuple[int, int, slice, Array]]:
-        """Yield the anchor, the replicate, the positions in the sample and the points."""
+    def _chunks(self) -> Iterator[tuple[int, int, slice, Array, Array]]:
+        """Yield the anchor, the replicate, the positions, the points and their density ratio."""
         start, (width, size) = 0, self._centres.shape
         for j, count in enumerate(self._counts):
             for replicate, steps in replicated_points(count, size, self._seed, width=width):
-                yield j, replicate, slice(start, start + len(steps)), self._centres[j] + steps
+                wide, ratio = self._anchors[j].widened(steps)
+                yield j, replicate, slice(start, start + len(wide)), self._centres[j] + wide, ratio
                 start += len(steps)
 
     def _log_shares(self, u: Array) -> Array:
         return u @ self._centres.T - np.sum(self._centres**2, axis=1)
 
     def _points(self, positions: Indices) -> Array:
-        return pick_points((u for *_, u in self._chunks()), positions)
+        return pick_points((u for *_, u, _ in self._chunks()), positions)
 
     @cached_property
     def failed_runs(self) -> FailedRuns:
@@ -145,7 +147,7 @@ class _Cloud:
     def _score(self) -> tuple[Array, Array]:
         response = self._limit.response
         sums = np.zeros((REPLICATES, response.p.size))
-        for _, replicate, rows, u in self._chunks():
+        for _, replicate, rows, u, _ in self._chunks():
             with np.errstate(all="ignore"):
                 weights = self._side * self.weights[rows] * self.inside[rows]
                 sums[replicate] += weights @ response.transform.score(u)
@@ -179,7 +181,7 @@ class _Cloud:
         by_log_weight *= self.weights
 
         centres, pulls = self._centres, np.zeros(self._centres.shape)
-        for j, _, rows, u in self._chunks():
+        for j, _, rows, u, _ in self._chunks():
             shares = by_log_weight[rows, None] * softmax(self._log_shares(u), axis=1)
             pulls += 2 * shares.sum(axis=0)[:, None] * centres - shares.T @ u
             pulls[j] -= shares.sum() * centres[j] + shares.sum(axis=0) @ centres

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 from numpy.linalg import norm
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao._arrays import Array, Indices
@@ -56,10 +57,9 @@ class LineSampling(AnchoredMethod):
         super().__post_init__()
         settle_count(self, "lines", 2 * REPLICATES)
 
-    def _covers(self, anchor: Anchor, u: Array) -> Array:
-        return np.sum(u**2, axis=1) - (u @ anchor.direction) ** 2 < np.where(
-            u @ anchor.direction < -anchor.radius / 2, 1.0, 9.0
-        )
+    def _covers(self, anchor: Anchor, u: Array) -> NDArray[np.bool_]:
+        aside = norm(u - np.outer(u @ anchor.direction, anchor.direction), axis=1)
+        return aside < -anchor.spread * ndtri(2 / self.lines)
 
     def _sample(self, limit: LimitState, anchors: list[Anchor], side: float) -> Estimate | None:
         distinct: list[Anchor] = []
@@ -72,7 +72,7 @@ class LineSampling(AnchoredMethod):
         ]
         failed_runs = _failed_runs(bundles)
         failed_runs.check(limit.response)
-        sums = np.sum([np.bincount(b.replicates, b.masses) for b in bundles], axis=0)
+        sums = np.sum([b.by_replicate(b.masses[:, None])[:, 0] for b in bundles], axis=0)
         mass = float(sums.sum())
         if not 0 < mass < 1:
             return None
@@ -126,8 +126,9 @@ class _Bundle:
         self._ways = np.array([anchor.direction for anchor in anchors])
         self._radii = np.array([anchor.radius for anchor in anchors])
         way, chunks = self._ways[j], list(replicated_points(count, limit.size, seed))
-        self.replicates = np.concatenate([np.full(len(u), replicate) for replicate, u in chunks])
-        self._through = np.vstack([u for _, u in chunks])
+        self._replicates = np.concatenate([np.full(len(u), replicate) for replicate, u in chunks])
+        self._through, ratio = self._anchor.widened(np.vstack([u for _, u in chunks]))
+        self._weights = ratio / ratio.sum()  # A sum of 1 keeps a flat limit state exact.
         # One more line passes through the anchor itself. It is a trial, and is not counted.
         self._feet = np.vstack([self._through - np.outer(self._through @ way, way), 0 * way])
         self.runs, self.failed_runs = 0, 0
@@ -144,13 +145,20 @@ class _Bundle:
         self._signs = np.where(brackets.h[0] < 0, -1.0, 1.0)  # 1 where a line enters the event
         self._started = np.flatnonzero(brackets.starts_inside)
 
-        tails = ndtr(-self._roots.t) / count
-        self.masses = brackets.starts_inside * ndtr(-self._starts[:count]) / count
+        tails = ndtr(-self._roots.t) * self._weights[self._lines]
+        self.masses = brackets.starts_inside * ndtr(-self._starts[:count]) * self._weights
         self.masses += np.bincount(self._lines, self._signs * tails, count)
         self.abrupt_mass = float(tails[self._roots.abrupt].sum())
         thin = (np.diff(self._lines) == 0) & (np.diff(self._roots.t) < SPACING)
         self.thin_mass = -float(np.diff(tails)[thin].sum())
         self.failed_mass = float(tails[np.isinf(brackets.h).any(axis=0)].sum())
+
+    def by_replicate(self, terms: Array) -> Array:
+        """Return the sum of one row for each line, in equal parts but for their sampling error."""
+        total = terms.sum(axis=0)
+        parts = np.tile(total / REPLICATES, (REPLICATES, 1))
+        np.add.at(parts, self._replicates, terms - np.outer(self._weights, total))
+        return parts
 
     def _points(self, lines: Indices, t: Array) -> Array:
         return self._feet[lines] + t[:, None] * self._anchor.direction
@@ -182,11 +190,11 @@ class _Bundle:
     def slope(self) -> tuple[Array, Array]:
         """Return the probability's derivative in p, by replicate, and in each anchor's position."""
         limit, j, way = self._limit, self._j, self._anchor.direction
-        by_replicate = np.zeros((REPLICATES, limit.response.p.size))
+        by_line = np.zeros((self._weights.size, limit.response.p.size))
         by_way, by_radius = np.zeros(self._ways.shape), np.zeros(len(self._ways))
 
         # Each root moves so that g stays zero.
-        by_root = -self._signs * normal_density(self._roots.t) / self.masses.size
+        by_root = -self._signs * normal_density(self._roots.t) * self._weights[self._lines]
         used = ~self._roots.abrupt & (abs(by_root) > 1e-6 * abs(by_root).sum())
         if used.any():
             lines, t, by_root = self._lines[used], self._roots.t[used], by_root[used]
@@ -194,13 +202,13 @@ class _Bundle:
             gradients = weighted_rows(limit, limit.gradient, u, np.ones(t.size))
             by_value = -by_root / np.where(gradients @ way, gradients @ way, np.inf)
             terms = weighted_rows(limit, limit.sensitivity, u, by_value)
-            np.add.at(by_replicate, self.replicates[lines], terms)
+            np.add.at(by_line, lines, terms)
             by_way[j] = by_root @ through + (by_value * (t - through @ way)) @ gradients
 
         # So does the border with a neighbour, on lines that start inside the event.
         lines = self._started[np.isfinite(self._starts[self._started])]
         k, t, through = self._neighbours[lines], self._starts[lines], self._through[lines]
-        by_border = -normal_density(t) / self.masses.size / self._gaps[k]
+        by_border = -normal_density(t) * self._weights[lines] / self._gaps[k]
         np.add.at(by_way, k, by_border[:, None] * self._points(lines, t))
         np.add.at(by_radius, k, -by_border)
         by_way[j] += (by_border * (t - through @ way)) @ self._ways[k]
@@ -210,7 +218,7 @@ class _Bundle:
         # Close to the origin, a small step of an anchor does not turn its direction.
         turn = by_way - np.sum(by_way * self._ways, axis=1, keepdims=True) * self._ways
         arms = np.where(self._radii > 0.02, self._radii, np.inf)
-        return by_replicate, turn / arms[:, None] + by_radius[:, None] * self._ways
+        return self.by_replicate(by_line), turn / arms[:, None] + by_radius[:, None] * self._ways
 
 
 def _failed_runs(bundles: list[_Bundle]) -> FailedRuns:

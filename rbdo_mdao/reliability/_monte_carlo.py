@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri
@@ -77,8 +78,8 @@ class MonteCarlo(Method):
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
         response = tasks[0].limit.response
         tallies = [_Tally(balanced(task.limit)) for task in tasks]
-        width = response.evaluator.rows(len(response.evaluator.outputs) - 1)[-1] + response.p.size
-        for replicate, u in self._chunks(response.size, int(width)):
+        width = sum(prod(output.shape) for output in response.evaluator.outputs) + response.p.size
+        for replicate, u in self._chunks(response.size, width):
             y = response.values(u, remember=False)
             for tally in tallies:
                 tally.add(replicate, u, y)
@@ -123,9 +124,8 @@ class _Tally:
         rare, sign = (failing, 1.0) if self._scores_failures else (~failing, -1.0)
         if rare.any() and self._scores.size:
             with np.errstate(all="ignore"):
-                self._scores[replicate] += sign * self.limit.response.transform.score(u[rare]).sum(
-                    0
-                )
+                scores = self.limit.response.transform.score(u[rare])
+                self._scores[replicate] += sign * scores.sum(axis=0)
 
     def _keep_nearest(self, g: Array, positions: Indices) -> None:
         g, positions = np.r_[self._g, g], np.r_[self._positions, positions]

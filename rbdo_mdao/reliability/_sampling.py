@@ -10,7 +10,7 @@ from rbdo_mdao.reliability._method import Method
 
 #: Independent scrambles that share a sample. Their scatter gives its standard error.
 REPLICATES = 16
-_CHUNK_ENTRIES = 2**19
+_CHUNK_ENTRIES = 2**17
 _SOBOL_BITS = 30
 
 

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 from numpy.linalg import norm
+from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._adjoint import design_point_adjoint
@@ -43,6 +44,21 @@ class Anchor:
     def radius(self) -> float:
         return float(norm(self.u))
 
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the samples around it.
+
+        A little more than 1 reaches the flanks of a limit state that bends toward the origin, where
+        rare samples would carry huge weights. The density ratio gets a mean square of 1.4.
+        """
+        ratio = 1.0 if self.is_corner else 1.4 ** (2 / max(self.u.size, 2))
+        return float(np.sqrt(ratio + np.sqrt(ratio**2 - ratio)))
+
+    def widened(self, u: Array) -> tuple[Array, Array]:
+        """Return standard normal points scaled by `spread`, and the weights that undo this."""
+        log_ratio = u.shape[1] * np.log(self.spread) - (self.spread**2 - 1) * np.sum(u**2, 1) / 2
+        return self.spread * u, np.exp(log_ratio)
+
     def motion(self, weights: Array) -> Array:
         """Return `adjoint`, or zero where it fails: moving the samples changes only their noise."""
         return np.nan_to_num(self.adjoint(weights))
@@ -70,7 +86,7 @@ class AnchoredMethod(SearchMethod):
         """
 
     @abstractmethod
-    def _covers(self, anchor: Anchor, u: Array) -> Array:
+    def _covers(self, anchor: Anchor, u: Array) -> NDArray[np.bool_]:
         """Return whether the samples of an anchor reach each of these points."""
 
     def _analyse_system(
@@ -124,9 +140,7 @@ class AnchoredMethod(SearchMethod):
         ways = np.vstack([-anchors[0].direction, axes, -axes, spread])
         u = np.sqrt(anchors[0].radius ** 2 + _NOTICEABLE) * ways / norm(ways, axis=1, keepdims=True)
         for anchor in anchors:
-            u = u[
-                (u @ anchor.direction < anchor.radius / 2) & ~self._covers(anchor, u).astype(bool)
-            ]
+            u = u[(u @ anchor.direction < anchor.radius / 2) & ~self._covers(anchor, u)]
         if not len(u):
             return None
         inside = (performance(limit, limit.response.values(u)) < 0) == (side > 0)

@@ -76,9 +76,8 @@ def refine(along: Along, brackets: Brackets, slope: float) -> Roots:
         small = abs(h1) < 1e-3 * slope
         # The error that a secant step leaves is about the product of the last two steps.
         settled = usable & small & (abs(secant - t1) * np.maximum(abs(t1 - t0), 1e-2) < 1e-7)
-        trial = np.where(
-            settled | (usable & (iteration % 2 == 0 or iteration < 6)), secant, (near + far) / 2
-        )
+        slow = iteration > 6 and iteration % 2 == 1  # Every other step then bisects.
+        trial = np.where(settled if slow else usable, secant, (near + far) / 2)
         roots[going], abrupt[going] = trial, ~small
         going = going[~settled & (far - near > 1e-7)]
         if not going.size:
