@@ -168,7 +168,7 @@ CASES = {
     "bounded variables": case(bounded, 3, 0.1**3 / 6),
     "series of 30": case(lambda u: _MEMBERS - u, 30, union(*tail(_MEMBERS))),
     "parallel pair": case(lambda u: 3 - u, 2, tail(3) ** 2, kind="parallel"),
-    # Both by importance sampling with a standard error of 0.4%; see docs/problems.md.
+    # Both by a separate, much larger importance sample, with a standard error of 0.4%.
     "truncated frame": Case(partial(problems.frame, num_nodes=64), 2.61e-4),
     "eccentric column": Case(
         partial(problems.eccentric_column, start=(0.096511, 0.005), num_nodes=64), 1.159e-4, "g1"

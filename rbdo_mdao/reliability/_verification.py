@@ -25,7 +25,7 @@ from rbdo_mdao.reliability._verification_runs import (
     Precision,
     Tally,
 )
-from rbdo_mdao.reliability._verification_sampling import PlainSampler, importance_sampling
+from rbdo_mdao.reliability._verification_sampling import IN_VAIN, PlainSampler, importance_sampling
 from rbdo_mdao.reliability._verification_subset import SubsetSampler
 
 _COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
@@ -80,6 +80,7 @@ def verify_limit(
     verification = _Verification(metered, Precision(rtol, negligible), seed, memory)
     with suppress(BudgetEndedError):
         verification.run(explore)
+        verification.check_failed_runs()
     return verification.report(max_calls)
 
 
@@ -96,6 +97,7 @@ class _Verification:
         self.points = np.zeros((0, limit.size))
         self.tally: Tally | None = None
         self.surveyed = True
+        self.sporadic = False
 
     def run(self, explore: bool) -> None:
         if not self.limit.value(self.limit.centre()) > 0:
@@ -115,10 +117,26 @@ class _Verification:
             self.surveyed = True
             points = survey.regions(pf)
             survey.remember(pf)
-            if self.tally is None or len(points) > len(self.points):
-                self.points = points
+            if self.tally is None or not np.array_equal(points, self.points):
+                self.points, self.tally = points, None
                 self._estimate(explore)
-            pf = self.tally and self.tally.pf
+            pf = self.tally.pf if self.tally else None
+
+    def check_failed_runs(self) -> None:
+        """Sample plainly if runs fail here and there, as those form no region to aim at."""
+        if self.tally is None or self.tally.estimator == "plain sampling":
+            return
+        # A model that is singular just on an axis fails with no probability.
+        for u in sorted((u for u in self.limit.broken if u.all()), key=norm)[:3]:
+            steps = 0.05 * self.rng.standard_normal((2, u.size))
+            self.sporadic |= not np.isnan(
+                self.limit.values(np.vstack([u + steps, u - steps]))
+            ).any()
+        while self.sporadic and self.plain.count < IN_VAIN:
+            plain = self.plain.add(1024)
+            if self.plain.broken:
+                self.tally = self.plain.finish(plain, self.precision)
+                return
 
     def _try_plain_sampling(self) -> None:
         self.tally = self.plain.add(128)
@@ -211,6 +229,11 @@ class _Verification:
         if tally.failed_runs:
             share = f"about {tally.failed_runs:.0%}" if tally.failed_runs > 0.01 else "under 1%"
             notes.append(f"failed model runs count as failures, and are {share} of pf")
+        if self.sporadic and not self.plain.broken:
+            notes.append(
+                f"the model failed to run at isolated points, though at none of {self.plain.count} "
+                "drawn from the inputs' own law; rarer faults of that kind are not in pf"
+            )
         return Verified(
             pf=float(tally.pf),
             interval=(float(tally.lower), float(tally.upper)),

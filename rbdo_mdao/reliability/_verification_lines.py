@@ -6,6 +6,7 @@ pool of lines without running the model. The model runs on a few of them, to mea
 misses. Each batch uses a surface fitted to earlier batches only, so the estimate is unbiased.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -79,46 +80,49 @@ class LineSampler:
 
     def run(self, memory: Memory, audits: int) -> Tally | None:
         """Return the estimate, or None if lines do not suit the problem or cannot be afforded."""
-        rtol, start = self.precision.rtol, self.limit.left
         earlier = memory.notes.get("surface", np.zeros((0, self.limit.size)))
-        regions = len(self.pool.points)
-        count = 4 * regions + min(self.limit.size + 8, 28)
+        regions, budget = len(self.pool.points), self.limit.left
+        count: int | None = 4 * regions + (4 if len(earlier) else min(self.limit.size + 8, 28))
         tally = None
-        try:
-            if len(earlier):
-                count = 4 * regions + 4
-            while True:
+        with suppress(BudgetEndedError):
+            while count:
                 self.pool.learn(self._surface(), earlier)
                 lines = self._run_batch(count, len(earlier))
-                if not self._audit(lines, audits // 2 if len(self.batches) < 2 else count // 4 + 2):
+                checks = audits // 2 if len(self.batches) < 2 else min(count // 4, audits // 5) + 2
+                if not self._audit(lines, checks):
                     return None
-                count = _LEAST_LINES + 2 * regions
-                if not self.batches:
+                if not self.batches:  # The first batch only teaches the surface.
+                    count = _LEAST_LINES + 2 * regions
                     continue
                 tally, scatter, pool_error = self._tally()
                 if tally is None:
                     return None
-                counted = sum(len(batch.misses) for batch in self.batches)
-                # The worse the surface fits, the likelier it is that a few lines miss by far more.
-                least = min(_SUSPICION * scatter * np.sqrt(counted) / rtol, _AMPLE_LINES)
-                ample = counted >= least or 3 * tally.upper < self.precision.negligible
-                if self.precision.reached(tally) and ample:
-                    break
-                cost = (start - self.limit.left) / len((self.lines or lines).root)
-                room = rtol**2 * (1 - _UNSEEN**2) - pool_error**2
-                needed = counted * (scatter**2 / room - 1) if room > 0 else np.inf
-                # Importance sampling takes about this many runs, whatever the surface is like.
-                rival = 2.5 * (2 / rtol) ** 2
-                if (room <= 0 or counted > 100) and min(needed * cost, self.limit.left) > rival:
-                    return None
-                needed = max(0.8 * needed, least - counted)
-                count = int(min(np.clip(needed, 12, counted), self.limit.left / cost / 1.2))
-                if count < 4:
-                    break
-        except BudgetEndedError:
-            pass
+                cost = (budget - self.limit.left) / len((self.lines or lines).root)
+                count = self._more(tally, scatter, pool_error, cost, len(earlier))
+        if count is None:
+            return None
         memory.notes["surface"] = np.vstack([self.pool.moved(earlier), self._surface()])[-200:]
         return tally
+
+    def _more(
+        self, tally: Tally, scatter: float, pool_error: float, cost: float, inherited: int
+    ) -> int | None:
+        """Return how many more lines to run at `cost` runs each, or None to give lines up."""
+        rtol, counted = self.precision.rtol, sum(len(batch.misses) for batch in self.batches)
+        # The worse the surface fits, the likelier it is that a few lines miss by far more.
+        least = min(_SUSPICION * scatter * np.sqrt(counted) / rtol, _AMPLE_LINES) - inherited / 2
+        ample = counted >= least or 3 * tally.upper < self.precision.negligible
+        if self.precision.reached(tally) and ample:
+            return 0
+        room = rtol**2 * (1 - _UNSEEN**2) - pool_error**2
+        needed = counted * (scatter**2 / room - 1) if room > 0 else np.inf
+        # Importance sampling takes about this many runs, whatever the surface is like.
+        rival = 2.5 * (2 / rtol) ** 2
+        if (room <= 0 or counted > 100) and min(needed * cost, self.limit.left) > rival:
+            return None
+        wanted = np.clip(max(0.8 * needed, least - counted), 12, counted)
+        count = int(min(wanted, self.limit.left / cost / 1.2))
+        return count if count >= 4 else 0
 
     def _surface(self) -> Array:
         """Return the points of the failure surface found so far."""

@@ -36,7 +36,6 @@ from rbdo_mdao.reliability._verification_runs import (
     sobol_normals,
 )
 
-_SCATTERED = 12  # pairs of probes at each of two distances
 _FRUITLESS = 3  # Climbs in a row that find nothing of weight, after which mere hints are dropped.
 _MOST_CLIMBS = 30  # Past so many regions, importance sampling has to find the rest.
 _SCANNED = 4  # members, and design points of each
@@ -213,10 +212,10 @@ def probes(limit: LimitState, radius: float, seed: int) -> Array:
     tails *= radius / np.maximum(norm(tails, axis=1, keepdims=True), 1e-300)
     rng = np.random.default_rng([seed, size])
     # In many dimensions a sphere reaches far in no given direction, but a wide scatter does.
-    wide, inner = rng.standard_normal((2, _SCATTERED, size)) * radius
-    wide, inner = np.clip([0.6 * wide, 0.35 * inner], -0.8 * radius, 0.8 * radius)
+    wide = radius * np.clip(0.8 * rng.standard_normal((max(24, min(size, 100)), size)), -0.8, 0.8)
+    inner = radius * np.clip(0.35 * rng.standard_normal((8, size)), -0.8, 0.8)
     if size <= FEW_VARIABLES:
-        inner = sobol_normals(4 * _SCATTERED, size, rng)
+        inner = sobol_normals(36, size, rng)
         inner *= radius * np.linspace(0.45, 1.1, len(inner))[:, None] / norm(inner, axis=1)[:, None]
     u = np.vstack([tails, wide, inner])
     return np.vstack([u, -u])

@@ -26,6 +26,8 @@ class Metered(LimitState):
     last_call: int
     #: The points run one at a time, with their g: what is left of a search that was cut short.
     trail: list[tuple[Array, float]] = field(default_factory=list)
+    #: Points at which the model did not run, shared with every limit state derived from this one.
+    broken: list[Array] = field(default_factory=list)
 
     @property
     def scale(self) -> float:
@@ -42,7 +44,7 @@ class Metered(LimitState):
     def allowing(self, runs: int, inner: LimitState | None = None) -> "Metered":
         """Return this or a related limit state, with at most `runs` of the budget."""
         last_call = self.last_call - max(self.left - runs, 0)
-        return Metered(self.response, inner or self.inner, last_call)
+        return replace(self, inner=inner or self.inner, last_call=last_call, trail=[])
 
     def centre(self) -> Array:
         """Return the origin, or a point beside it if the model is singular there."""
@@ -55,7 +57,9 @@ class Metered(LimitState):
 
     def values(self, u: Array, *, remember: bool = True) -> Array:
         self.require(len(u))
-        return self.inner.values(u, remember=remember) if len(u) else np.zeros(0)
+        g = self.inner.values(u, remember=remember) if len(u) else np.zeros(0)
+        self.broken.extend(u[np.isnan(g)][:8])
+        return g
 
     def value(self, u: Array) -> float:
         g = super().value(u)

@@ -27,7 +27,7 @@ from rbdo_mdao.reliability._verification_runs import (
 
 _MOST_ENTRIES = 2**21  # of one batch
 _MOST_FITTED = 3000  # failures
-_IN_VAIN = 10_000  # Runs without a failure after which plain sampling settles for a bound.
+IN_VAIN = 10_000  # Runs without a failure after which plain sampling settles for a bound.
 _PATIENCE = 4000  # Runs after which a proposal that still gives wild weights is abandoned.
 
 
@@ -53,11 +53,11 @@ class PlainSampler:
 
     def finish(self, tally: Tally, precision: Precision) -> Tally:
         while self.limit.left > 0 and not precision.reached(tally):
-            if self.count >= _IN_VAIN and not self.failed:
+            if self.count >= IN_VAIN and not self.failed:
                 break
             excess = ((tally.upper - tally.lower) / (2 * precision.rtol * (tally.pf or 1e-9))) ** 2
             more = int(self.count * min(excess - 1, 3)) + 32
-            tally = self.add(more if self.failed else min(more, _IN_VAIN - self.count))
+            tally = self.add(more if self.failed else min(more, IN_VAIN - self.count))
         return tally
 
 

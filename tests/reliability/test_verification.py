@@ -89,6 +89,15 @@ def test_failed_runs_count_and_their_share_is_told():
     assert int(share.split("%")[0]) == approx(50, abs=20)
 
 
+def test_runs_that_fail_at_random_are_not_missed_by_aiming_at_a_region():
+    def g(u):
+        return np.where(1e5 * u[:, 1] % 1 < 0.02, np.nan, 2.5 - u[:, 0])
+
+    found, _ = run(case(g, 3, 0), rtol=0.1)
+    assert found.estimator == "plain sampling"
+    assert found.pf == approx(1 - 0.98 * ndtr(2.5), rel=0.15)
+
+
 @pytest.mark.parametrize("name", ["even odds", "four branches", "island", "pass or fail"])
 @pytest.mark.parametrize("budget", [1, 20, 150, 250, 600])
 def test_a_small_budget_is_kept_and_owned_up_to(name, budget):
