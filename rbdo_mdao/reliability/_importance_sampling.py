@@ -1,7 +1,7 @@
 """Importance sampling around design points."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,9 @@ class ImportanceSampling(AnchoredMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         settle_count(self, "samples", 2 * REPLICATES)
+
+    def _coarse(self) -> "ImportanceSampling":
+        return replace(self, samples=min(self.samples, 256))
 
     def _covers(self, anchor: Anchor, u: Array) -> NDArray[np.bool_]:
         return norm(u - anchor.u, axis=1) < -anchor.spread * ndtri(3 / self.samples)

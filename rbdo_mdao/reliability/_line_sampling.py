@@ -1,6 +1,6 @@
 """Line sampling: the exact probability along each of many lines that run toward failure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -57,6 +57,9 @@ class LineSampling(AnchoredMethod):
         super().__post_init__()
         settle_count(self, "lines", 2 * REPLICATES)
 
+    def _coarse(self) -> "LineSampling":
+        return replace(self, lines=2 * REPLICATES)
+
     def _covers(self, anchor: Anchor, u: Array) -> NDArray[np.bool_]:
         aside = norm(u - np.outer(u @ anchor.direction, anchor.direction), axis=1)
         return aside < -anchor.spread * ndtri(2 / self.lines)
@@ -84,7 +87,8 @@ class LineSampling(AnchoredMethod):
             """Return the derivative of the event's probability, and its standard error."""
             parts, pulls = zip(*(bundle.slope() for bundle in bundles), strict=True)
             # The true probability does not depend on the anchors, so this part is all noise.
-            turning = np.sum([a.motion(w) for a, w in zip(distinct, sum(pulls), strict=True)], 0)
+            pairs = zip(distinct, np.sum(pulls, axis=0), strict=True)
+            turning = np.sum([anchor.motion(pull) for anchor, pull in pairs], axis=0)
             by_replicate = np.sum(parts, axis=0)
             return by_replicate.sum(axis=0) + turning, np.hypot(error_of_sum(by_replicate), turning)
 

@@ -25,6 +25,7 @@ from rbdo_mdao.reliability._systems import first_order_system
 #: Where the squared radius exceeds the least by this much, the density is 1e-4 as high.
 NEGLIGIBLE = -2 * np.log(1e-4)
 _NOTICEABLE = -2 * np.log(0.05)
+_FAR = 3.0  # An index this far from its target decides nothing by its digits.
 
 Searches = dict[LimitState, tuple[Estimate, Memory]]
 
@@ -89,6 +90,10 @@ class AnchoredMethod(SearchMethod):
     def _covers(self, anchor: Anchor, u: Array) -> NDArray[np.bool_]:
         """Return whether the samples of an anchor reach each of these points."""
 
+    @abstractmethod
+    def _coarse(self) -> "AnchoredMethod":
+        """Return this method with few samples."""
+
     def _analyse_system(
         self, system: SystemLimit, target: float | None, memory: Memory
     ) -> Estimate:
@@ -112,17 +117,30 @@ class AnchoredMethod(SearchMethod):
 
         side = -1.0 if limit.value(np.zeros(limit.size)) < 0 else 1.0
         anchors = _anchors(limit if side > 0 else limit.flipped(), searches, side)
-        sampled = self._sample(balanced(limit), anchors, side) if anchors else None
+        scaled = balanced(limit)
+        if anchors and target is not None and first.beta.value > max(target, 0) + _FAR:
+            # Curvature can undo even such a lead, so a few samples must confirm it.
+            rough = self._coarse()._sample(scaled, anchors, side)
+            safe = rough is not None and rough.beta.value > target + _FAR
+            if rough and safe and self._stray_point(limit, anchors, side, target) is None:
+                message = "pf is far below its target, and is only roughly estimated"
+                rough = replace(rough, status=Status.OUT_OF_RANGE, message=message)
+                return _with_guidance(
+                    replace(rough, u=first.u, downhill=first.downhill), first, target
+                )
+
+        sampled = self._sample(scaled, anchors, side) if anchors else None
         if sampled is None:
-            if target is not None and abs(first.beta.value - target) > 3:
-                return noted(first, first.status, "far from the target; this is FORM's estimate")
+            if target is not None and abs(first.beta.value - target) > _FAR:
+                message = "pf is far from its target, and this is FORM's estimate"
+                return noted(first, Status.OUT_OF_RANGE, message)
             message = "sampling found nothing beyond the limit, so this is FORM's estimate"
             return noted(first, Status.DOUBTFUL, message)
 
         estimate = replace(sampled, u=first.u, downhill=first.downhill)
         if not first.status.trusted:
             estimate = noted(estimate, first.status, first.message)
-        if (stray := self._stray_point(limit, anchors, side)) is not None:
+        if (stray := self._stray_point(limit, anchors, side, anchors[0].radius)) is not None:
             response = limit.response
             where = response.law.variables.describe(response.transform.to_x(stray))
             estimate = noted(
@@ -133,12 +151,14 @@ class AnchoredMethod(SearchMethod):
             )
         return _with_guidance(estimate, first, target)
 
-    def _stray_point(self, limit: LimitState, anchors: list[Anchor], side: float) -> Array | None:
-        """Return a point of the event that is likely enough to matter, but far from the anchors."""
+    def _stray_point(
+        self, limit: LimitState, anchors: list[Anchor], side: float, index: float
+    ) -> Array | None:
+        """Return a point of the event, far from the anchors, that matters beside this index."""
         axes = np.eye(min(limit.size, 100), limit.size)
         spread = np.vstack(list(normal_points(32, limit.size, self.seed)))
         ways = np.vstack([-anchors[0].direction, axes, -axes, spread])
-        u = np.sqrt(anchors[0].radius ** 2 + _NOTICEABLE) * ways / norm(ways, axis=1, keepdims=True)
+        u = np.sqrt(index**2 + _NOTICEABLE) * ways / norm(ways, axis=1, keepdims=True)
         for anchor in anchors:
             u = u[(u @ anchor.direction < anchor.radius / 2) & ~self._covers(anchor, u)]
         if not len(u):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao._arrays import Array, Indices
@@ -186,7 +187,7 @@ def _performance(limit: LimitState, u: Array) -> Array:
     return performance(limit, limit.response.values(u, remember=False))
 
 
-def _relative_variance(chains: Indices, hits: Array) -> float:
+def _relative_variance(chains: Indices, hits: NDArray[np.bool_]) -> float:
     """Return the squared coefficient of variation of the share of hits, from independent chains."""
     return float(np.sum(np.bincount(chains, hits - hits.mean()) ** 2) / hits.sum() ** 2)
 

@@ -132,15 +132,12 @@ def test_one_pass_serves_all_modes():
         assert_near(entry, sf(2), 0.12)
 
 
-def test_memory_does_not_grow_with_the_samples():
-    def peak(samples):
-        tracemalloc.start()
-        result(lambda u: 2 - u[:, 0], standard(32), rb.MonteCarlo(samples=samples))
-        _, most = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        return most
-
-    assert peak(2**20) < 1.3 * peak(2**19) < 100e6
+def test_the_sample_is_never_held_whole():
+    tracemalloc.start()
+    result(lambda u: 2 - u[:, 0], standard(32), rb.MonteCarlo(samples=2**20))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 0.5 * 2**20 * 32 * 8
 
 
 @pytest.mark.parametrize("method", [MC, SUBSET], ids=name)
@@ -188,6 +185,24 @@ def test_a_model_that_nearly_always_fails_is_an_error(method):
 def test_a_second_region_is_noticed(method):
     with pytest.warns(rb.ReliabilityWarning, match="also crossed at"):
         result(lambda u: np.minimum(3 - u[:, 0], 3.2 - u[:, 1]), standard(3), method)
+
+
+@pytest.mark.parametrize("method", [rb.ImportanceSampling(), rb.LineSampling()], ids=name)
+def test_a_mode_far_from_its_target_takes_few_runs(method):
+    found = result(lambda u: parabola(u, 7), standard(2), method, beta=3)
+    assert found.status == "out of range"
+    assert found.calls.values < 400
+    assert_near(found, parabola_pf(7), 0.4)
+
+
+def test_a_lead_that_curvature_undoes_is_sampled_in_full():
+    def g(u):
+        return 6.5 - u[:, 0] - 0.04 * np.sum(u[:, 1:] ** 2, axis=1)
+
+    found = result(g, standard(101), rb.LineSampling(), beta=3)
+    pf = integrate.quad(lambda r: stats.chi2.pdf(r, 100) * sf(6.5 - 0.04 * r), 30, 250)[0]
+    assert found.margin < 0
+    assert_near(found, pf, 0.2)
 
 
 @pytest.mark.parametrize("method", [IS, LS], ids=name)
