@@ -8,6 +8,7 @@ from rbdo_mdao.components._constraint_comp import ProbabilisticConstraintComp
 from rbdo_mdao.components._group import ReliabilityGroup
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.components._verify import Verification, VerifiedMode, verify
 from rbdo_mdao.evaluation._function_model import FunctionModel
 from rbdo_mdao.evaluation._openmdao_model import OpenMDAOModel
 from rbdo_mdao.probability._copulas import (
@@ -72,5 +73,8 @@ __all__ = [
     "Truncated",
     "Uniform",
     "Univariate",
+    "Verification",
+    "VerifiedMode",
     "Weibull",
+    "verify",
 ]

@@ -21,6 +21,7 @@ from rbdo_mdao.reliability._verification import Verified, verify_limit
 Verdict = Literal["meets", "violates", "undecided"]
 #: A probability this far below its target is only bounded, not measured.
 NEGLIGIBLE = 1e-4
+_NOTHING = 1e-25  # And without a target, this is.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,7 +154,7 @@ def _verify_entry(
         max_calls=int(max_calls),
         seed=seed,
         memory=entry.memory.searches_only(),
-        negligible=0.0 if target is None else NEGLIGIBLE * float(ndtr(-target)),
+        negligible=_NOTHING if target is None else NEGLIGIBLE * float(ndtr(-target)),
     )
 
 
