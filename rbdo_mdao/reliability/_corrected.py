@@ -1,6 +1,5 @@
 """Methods that correct FORM's index for the shape of the limit state around the design point."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,10 +7,8 @@ from functools import cache
 from typing import ClassVar
 
 import numpy as np
-from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao._errors import DerivativeWarning
 from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._first_order import (
@@ -24,10 +21,8 @@ from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._sampling import normal_density
 from rbdo_mdao.reliability._search import visit
+from rbdo_mdao.reliability._shape_derivative import ShapeDerivative
 from rbdo_mdao.reliability._tangent_plane import TangentPlane
-
-#: Error allowed in a gradient whose costly part comes from an earlier design, relative to its norm.
-_STALE = 3e-3
 
 
 @dataclass(frozen=True)
@@ -85,13 +80,16 @@ class CorrectedMethod(SearchMethod):
         else:
             found = Correction(beta.value, 1.0, lambda: 0 * beta.derivative(), np.zeros(0))
 
+        kept: ShapeDerivative = plane.memory.notes.setdefault("shape", ShapeDerivative())
+        kept.trials += 1
+
         def through_shape() -> Array:
             return (self._correct(whole) if plane.unused_may_wake() else found).through_shape()
 
         @cache
         def derivative() -> Array:
             along = beta.derivative()
-            return (found.by_beta - 1) * along + _sparingly(through_shape, found, plane, along)
+            return (found.by_beta - 1) * along + kept.get(through_shape, found.shape, plane, along)
 
         shift = Value(found.index - beta.value, derivative)
         index = Value(found.index, lambda: beta.derivative() + derivative())
@@ -104,58 +102,6 @@ class CorrectedMethod(SearchMethod):
         if found.doubt:
             estimate = replace(estimate, status=Status.DOUBTFUL, message=found.doubt)
         return estimate, shift
-
-
-@dataclass(frozen=True)
-class _Kept:
-    """The derivative through the shape at an earlier design, and what that design looked like."""
-
-    derivative: Array
-    shape: Array
-    normal: Array
-    along: Array
-    beta: float
-
-    def serves(self, shape: Array, plane: TangentPlane, along: Array) -> bool:
-        """Return whether the derivative can have changed by little, beside the whole gradient."""
-        if shape.shape != self.shape.shape or not along.any():
-            return False
-        change = (
-            norm(shape - self.shape) / (norm(self.shape) + 1e-3)
-            + norm(plane.normal - self.normal)
-            + norm(along - self.along) / norm(along)
-            + abs(plane.beta - self.beta) / 10
-        )
-        return bool(change < 0.5 and change * norm(self.derivative) < _STALE * norm(along))
-
-
-def _sparingly(
-    compute: Callable[[], Array], found: Correction, plane: TangentPlane, along: Array
-) -> Array:
-    """Return the derivative through the shape; `along` is that of FORM's index.
-
-    By finite differences it costs N runs at every node, yet it is a small part of the gradient.
-    The last one then serves while the limit state stays much the same.
-    """
-    notes = plane.memory.notes
-    kept: _Kept | None = notes.get("through shape")
-    if (
-        plane.limit.response.evaluator.differences
-        and kept
-        and kept.serves(found.shape, plane, along)
-    ):
-        return kept.derivative
-    derivative = compute()
-    if not np.isfinite(derivative).all():
-        warnings.warn(
-            "The model has no derivative at a point near the design point, so the partials leave "
-            "out the change of curvature.",
-            DerivativeWarning,
-            stacklevel=2,
-        )
-        return np.zeros(along.size)
-    notes["through shape"] = _Kept(derivative, found.shape, plane.normal, along, plane.beta)
-    return derivative
 
 
 def _faded(first: Estimate, shift: Value) -> Value:

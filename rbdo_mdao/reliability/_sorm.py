@@ -119,7 +119,6 @@ def _curvature_matrix(plane: TangentPlane, basis: Array) -> Array:
     limit, point = plane.limit, plane.point
     if not limit.response.evaluator.differences:
         near = point.u + _GRADIENT_STEP * basis
-        limit.values(near)  # One batch, for models that run in parallel.
         changes = np.array([limit.gradient(u) for u in near]) - point.gradient
         matrix = changes @ basis.T / (_GRADIENT_STEP * point.slope)
         return (matrix + matrix.T) / 2
@@ -139,7 +138,6 @@ def _through_curvatures(plane: TangentPlane, axes: Array, weights: Array) -> Arr
     An eigenvalue is stationary in its vector, so the axes need only tilt with the plane.
     """
     steps = _THIRD_ORDER_STEP * np.vstack([axes, -axes])
-    plane.offsets(steps)  # One batch, for models that run in parallel.
     return plane.derivative(
         steps,
         np.tile(weights, 2) / _THIRD_ORDER_STEP**2,

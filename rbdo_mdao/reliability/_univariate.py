@@ -8,6 +8,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._corrected import CorrectedMethod, Correction
 from rbdo_mdao.reliability._sampling import REPLICATES, settle_count
+from rbdo_mdao.reliability._shape_derivative import is_costly
 from rbdo_mdao.reliability._tangent_plane import TangentPlane
 from rbdo_mdao.reliability._univariate_cuts import Axes, crossing, gauss_hermite
 from rbdo_mdao.reliability._univariate_integrals import (
@@ -78,7 +79,10 @@ class Univariate(CorrectedMethod):
 
         def through_shape() -> Array:
             slopes = found.slopes()
-            by_cuts = np.bincount(sources.ravel(), slopes.offsets.ravel(), len(cuts))
+            by_offsets = slopes.offsets
+            if is_costly(plane):
+                by_offsets = rule.folded(by_offsets, model.offsets)
+            by_cuts = np.bincount(sources.ravel(), by_offsets.ravel(), len(cuts))
             by_heights = np.full(heights.size, 0.0 if np.isnan(bend) else slopes.bend / 2)
 
             def turning(by_steps: Array) -> Array:

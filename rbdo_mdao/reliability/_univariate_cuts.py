@@ -13,6 +13,8 @@ from rbdo_mdao.reliability._tangent_plane import TangentPlane
 
 _FLATTEST = 0.25  # The share of its slope at which the parabola along the normal turns straight.
 
+_MISFIT = 0.01  # Error of the index whose derivative may be neglected.
+
 
 @dataclass(frozen=True)
 class Axes:
@@ -68,6 +70,21 @@ class Rule:
             rate, bend = cardinal.deriv(1)(inside), cardinal.deriv(2)(inside) * beyond
             shares.append(rate + bend if slope else cardinal(inside) + (rate + bend / 2) * beyond)
         return np.stack(shares, axis=-1)
+
+    def folded(self, weights: Array, offsets: Array) -> Array:
+        """Return weights for nearly the same sum of offsets, with fewer that are not zero.
+
+        On the cuts that are most like parabolas, the three middle nodes stand in for all.
+        """
+        middle = self.nodes.size // 2
+        v = self.nodes / self.nodes[middle + 1]
+        folded = np.zeros(weights.shape)
+        parabola = np.column_stack([v * (v - 1) / 2, 1 - v * v, v * (v + 1) / 2])
+        folded[:, middle - 1 : middle + 2] = weights @ parabola
+        misfits = abs(np.sum((folded - weights) * offsets, axis=1))
+        # Ranked by comparison and not by sorting, so that equal cuts are treated alike.
+        totals = (misfits <= 1.001 * misfits[:, None]) @ misfits
+        return np.where((totals < _MISFIT)[:, None], folded, weights)
 
 
 @cache
