@@ -79,6 +79,7 @@ def test_index_stays_smooth_as_the_formula_gives_way():
     prob, indices = problem(rel), []
     for k in np.linspace(0.26, 0.32, 13):
         prob.set_val("k", k)
+        prob.run_model()
         slope = differences(prob, "g:beta", "k", 1e-4)
         assert prob.compute_totals("g:beta", "k", return_format="array") == approx(slope, abs=0.01)
         indices.append(prob.get_val("g:beta").item())
