@@ -45,5 +45,5 @@ def totals(prob, of, wrt):
 
 
 def gradient_error(prob):
-    """Return the stated error of d pf / dp, for the group's inputs in their order."""
-    return np.asarray(prob.model.rel._analysis.latest.estimates["e"][0].gradient_error())
+    errors = prob.model.rel.result("e").gradient_error()
+    return np.concatenate([np.ravel(error) for error in errors.values()])

@@ -1,7 +1,9 @@
 """Declarations bound to a model: every failure mode as a function of the inputs p."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import openmdao.api as om
@@ -190,6 +192,9 @@ class Analysis:
                 stacklevel=2,
             )
 
+    def _by_input(self, flat: Callable[[], Array]) -> dict[str, Array]:
+        return {outer_name(name): part for name, part in self.layout.unpack(flat()).items()}
+
     def _record(
         self, mode: Mode, entry: Entry, estimate: Estimate, snapshot: Snapshot
     ) -> ReliabilityResult:
@@ -215,5 +220,7 @@ class Analysis:
             design_point_u=None if estimate.u is None else estimate.u.copy(),
             importance=importance,
             standard_error=estimate.standard_error,
+            _gradient_error=estimate.gradient_error
+            and partial(self._by_input, estimate.gradient_error),
             calls=snapshot.calls[mode.name],
         )

@@ -1,5 +1,6 @@
 """The record that `result` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -54,6 +55,14 @@ class ReliabilityResult:
     standard_error: float | None
     calls: Calls
     entries: tuple["ReliabilityResult", ...] = field(default=(), repr=False)
+    _gradient_error: Callable[[], dict[str, Array]] | None = field(default=None, repr=False)
+
+    def gradient_error(self) -> dict[str, Array] | None:
+        """Return the sampling error of the partials of `pf`, by input, for a sampling method.
+
+        This computes the partials, which may run the model.
+        """
+        return self._gradient_error() if self._gradient_error else None
 
     @property
     def converged(self) -> bool:

@@ -21,7 +21,6 @@ from rbdo_mdao.reliability._verification import Verified, verify_limit
 Verdict = Literal["meets", "violates", "undecided"]
 #: A probability this far below its target is only bounded, not measured.
 NEGLIGIBLE = 1e-4
-_NOTHING = 1e-25  # And without a target, this is.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,7 +153,7 @@ def _verify_entry(
         max_calls=int(max_calls),
         seed=seed,
         memory=entry.memory.searches_only(),
-        negligible=_NOTHING if target is None else NEGLIGIBLE * float(ndtr(-target)),
+        negligible=0.0 if target is None else NEGLIGIBLE * float(ndtr(-target)),
     )
 
 
@@ -200,7 +199,7 @@ def judged(entry: Entry, found: Verified, calls: int, allowance: float = 0.0) ->
         target=target,
         verdict=verdict,
         calls=calls,
-        converged=found.reached,
+        converged=found.reached or found.estimator == "search",  # which found that nothing fails
         message=found.message,
         estimator=found.estimator,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._bands import find_band
 from rbdo_mdao.reliability._curvature import Curvature
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._search import (
@@ -124,6 +125,21 @@ class Finder:
         If nothing fails within `reach`, return the lowest g there and False.
         """
         goal = NearestOnSurface(reach)
+        found, on_surface = self._nearest(goal)
+        radius, linear = found.point.radius, self.expected_index()
+        if self.last or radius < 5 or abs(radius - linear) < 0.01 * radius or linear == np.inf:
+            return found, on_surface
+        # A first search that ends so far out may have strode over a band of failure.
+        failed = find_band(self.limit.values, min(0.9 * radius, 6) * self.centre.downhill, 0.8)
+        if failed is not None and (here := visit(self.limit, failed)):
+            nearer = search(self.limit, goal, here, Curvature.zero(failed.size), *self._limits)
+            if nearer.stop is not Stop.CONVERGED or nearer.point.radius > here.radius:
+                nearer = Search(here, Stop.STALLED, nearer.curvature)
+            return nearer, True
+        return found, on_surface
+
+    def _nearest(self, goal: NearestOnSurface) -> tuple[Search, bool]:
+        reach = goal.reach
         if self._was_beyond(reach):
             return self._by_radius(goal, reach)
         finder, radius = self, min(_SLOPED, reach)

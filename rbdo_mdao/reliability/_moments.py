@@ -1,7 +1,8 @@
 """Means and standard deviations of outputs, from a weighted set of points in u."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
@@ -11,6 +12,7 @@ from rbdo_mdao.reliability._estimate import Value
 from rbdo_mdao.reliability._limit_state import Response
 
 _NODES_PER_AXIS = {1: 9, 2: 7, 3: 6}
+_DIFFERENTIATED = 2048
 
 
 @dataclass(frozen=True)
@@ -43,14 +45,47 @@ def integration_rule(size: int) -> tuple[Array, Array]:
 
 def weighted_moments(response: Response, rows: Indices, u: Array, weights: Array) -> Moments:
     """Return the moments over the points `u`, with the exact derivatives of those sums."""
-    y = response.values(u)[:, rows]
-    if np.isnan(y).any():
-        raise response.failure(u[np.isnan(y).any(axis=1)][0])
+    y = _outputs(response, rows, u, remember=True)
     columns = [_Column(response, int(row), u, weights, y[:, i]) for i, row in enumerate(rows)]
     return Moments(
         [Value(column.mean, column.d_mean) for column in columns],
         [Value(column.std, column.d_std) for column in columns],
     )
+
+
+def sampled_moments(
+    response: Response, rows: Indices, chunks: Iterable[Array], count: int
+) -> Moments:
+    """Return the moments of `count` equally likely points.
+
+    A small sample is differentiated point by point. A large one takes its derivatives from the few
+    points of the integration rule.
+    """
+    if count <= _DIFFERENTIATED:
+        return weighted_moments(response, rows, np.vstack(list(chunks)), np.full(count, 1 / count))
+    shift, first, second = np.zeros((3, rows.size))
+    for number, u in enumerate(chunks):
+        y = _outputs(response, rows, u, remember=False)
+        shift = shift if number else y.mean(axis=0)  # keeps the variance from cancelling
+        first += (y - shift).sum(axis=0) / count
+        second += ((y - shift) ** 2).sum(axis=0) / count
+    rule = cache(lambda: weighted_moments(response, rows, *integration_rule(response.size)))
+
+    def values(name: str, numbers: Array) -> list[Value]:
+        def derivative(i: int) -> Array:
+            return getattr(rule(), name)[i].derivative()
+
+        return [Value(float(x), partial(derivative, i)) for i, x in enumerate(numbers)]
+
+    variance = np.maximum(second - first**2, 0)
+    return Moments(values("mean", first + shift), values("std", np.sqrt(variance)))
+
+
+def _outputs(response: Response, rows: Indices, u: Array, *, remember: bool) -> Array:
+    y = response.values(u, remember=remember)[:, rows]
+    if np.isnan(y).any():
+        raise response.failure(u[np.isnan(y).any(axis=1)][0])
+    return y
 
 
 class _Column:

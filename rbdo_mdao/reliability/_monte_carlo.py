@@ -9,9 +9,10 @@ from scipy.special import gammaincinv, ndtr, ndtri
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._estimate import Estimate, Status
-from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._limit_state import LimitState, Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
+from rbdo_mdao.reliability._moments import Moments, sampled_moments
 from rbdo_mdao.reliability._sampling import (
     REPLICATES,
     error_of_sum,
@@ -71,6 +72,9 @@ class MonteCarlo(Method):
     def _chunks(self, size: int, width: int = 0) -> Iterator[tuple[int, Array]]:
         sobol = self.sampler == "sobol"
         return replicated_points(self.samples, size, self.seed, sobol=sobol, width=width)
+
+    def _moments(self, response: Response, rows: Indices, memory: Memory) -> Moments:
+        return sampled_moments(response, rows, self._points(response.size), self.samples)
 
     def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
         return self._analyse_all([Task(limit, target, memory)])[0]

@@ -14,7 +14,6 @@ from rbdo_mdao.reliability._verification_runs import BudgetEndedError, Metered, 
 
 #: Sampling needs only a rough design point.
 TOL = 0.02
-_STRIDE = 0.4
 _SAME = 0.95  # Cosine of the angle within which two design points stand for one region.
 
 
@@ -109,35 +108,6 @@ def salvage(
         gained = norm(best) < 0.98 * radius
         spread, idle = (spread, 0) if gained else (spread / 2, idle + 1)
     return best
-
-
-def scan(limit: Metered, end: Array) -> Array | None:
-    """Return a failing point on the way from the centre to `end`, if one can be found.
-
-    A search strides over a thin band of failure, as beside a pole or a resonance. Such a band bends
-    g from afar, and unlike a smooth bend this one does not fade when the step is halved.
-    """
-    t = np.linspace(0, 1, max(int(norm(end) / _STRIDE), 3) + 2)
-    g = limit.values(t[:, None] * end + limit.centre())
-    if fails(g).any():
-        return t[np.argmax(fails(g))] * end
-    bends = abs(np.diff(g, 2))
-    usual = np.convolve(np.pad(bends, 2, "edge"), [0.5, 0, 0, 0, 0.5], "valid")
-    for i in {np.argmax(bends), np.argmax(bends / (usual + 1e-3 * g[0] + 1e-300))}:
-        near, values, bend = t[i : i + 3], g[i : i + 3], bends[i]
-        for _ in range(14):
-            if bend <= 1e-4 * g[0]:
-                break
-            near = np.linspace(near[0], near[2], 5)
-            values = np.insert(values, [1, 2], limit.values(near[1::2, None] * end))
-            if fails(values).any():
-                return near[np.argmax(fails(values))] * end
-            finer = abs(np.diff(values, 2))
-            if finer.max() < 0.55 * bend:
-                break
-            j = np.argmax(finer)
-            near, values, bend = near[j : j + 3], values[j : j + 3], finer[j]
-    return None
 
 
 def _boundary(limit: Metered, failing: Array, halvings: int, inner: float = 0.0) -> Array:

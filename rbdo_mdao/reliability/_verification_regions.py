@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import chi2
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._bands import find_band
 from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._joint_point import joint_design_point
@@ -24,7 +25,6 @@ from rbdo_mdao.reliability._verification_climb import (
     is_near,
     joins,
     salvage,
-    scan,
     search_runs,
 )
 from rbdo_mdao.reliability._verification_runs import (
@@ -148,7 +148,7 @@ class Survey:
             ends += [] if is_near(downhill, ends) else [downhill]
         limit = self.limit.allowing(self.limit.left, member.limit)
         for end in [*ends, surprise * min(1.0, radius / norm(surprise))]:
-            if (failing := scan(limit, end)) is not None:
+            if (failing := find_band(limit.values_off_centre, end, 0.4)) is not None:
                 self._climb(member, failing)
 
     def _climb(self, member: Member, start: Array) -> Array | None:

@@ -46,6 +46,9 @@ class Metered(LimitState):
         last_call = self.last_call - max(self.left - runs, 0)
         return replace(self, inner=inner or self.inner, last_call=last_call, trail=[])
 
+    def values_off_centre(self, u: Array) -> Array:
+        return self.values(u + self.centre())
+
     def centre(self) -> Array:
         """Return the origin, or a point beside it if the model is singular there."""
         origin = np.zeros(self.size)

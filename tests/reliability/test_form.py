@@ -89,6 +89,11 @@ def test_a_limit_far_beyond_the_target_is_extrapolated_and_says_so():
     assert result.margin == approx(17)
 
 
+def test_a_thin_band_beside_a_pole_is_not_strode_over():
+    result = analyse(lambda u: 1 - 0.1 * u[0] - 0.02 / (3.1 - u[0]), standard(2))
+    assert result.beta == approx(np.roots([0.1, -1.31, 3.08]).min())
+
+
 def test_both_sides_of_a_range_count():
     result = analyse(lambda u: u[0], standard(1), lower=-3, upper=3.2)
     assert result.pf == approx(stats.norm.sf(3) + stats.norm.sf(3.2))

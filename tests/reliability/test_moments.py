@@ -39,6 +39,16 @@ def test_partials(size):
             assert analytic == approx(differences(prob, of, wrt), rel=1e-5)
 
 
+@pytest.mark.parametrize("samples", [1024, 100_000])
+def test_moments_by_sampling(samples):
+    prob = product_of(2, rb.MonteCarlo(samples=samples))
+    exact = {"y:mean": 4.5, "y:std": 4.5 * np.sqrt(1.01**2 - 1)}
+    for name, value in exact.items():
+        assert prob.get_val(name) == approx(value, rel=20 / samples)
+        slopes = prob.compute_totals(name, ["m", "k"], return_format="array")[0]
+        assert slopes == approx(value / np.array([1.5, 1.5, 2]), rel=2e-2)
+
+
 def test_a_robust_objective():
     rel = rb.ReliabilityGroup(lambda: om.ExecComp("y = (x - 2)**2", y={"units": "kg"}))
     rel.add_random("x", rb.Normal(mean="d", std=0.5))
