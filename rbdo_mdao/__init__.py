@@ -9,6 +9,10 @@ from rbdo_mdao.components._group import ReliabilityGroup
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.components._verify import Verification, VerifiedMode, verify
+from rbdo_mdao.drivers._sap import SAPDriver
+from rbdo_mdao.drivers._single_loop import SingleLoopDriver
+from rbdo_mdao.drivers._sora import SORADriver
+from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation._function_model import FunctionModel
 from rbdo_mdao.evaluation._openmdao_model import OpenMDAOModel
 from rbdo_mdao.probability._copulas import (
@@ -39,6 +43,8 @@ from rbdo_mdao.reliability._pma import PMA
 from rbdo_mdao.reliability._sorm import SORM
 from rbdo_mdao.reliability._subset import SubsetSimulation
 from rbdo_mdao.reliability._univariate import Univariate
+from rbdo_mdao.reporting._compare import compare
+from rbdo_mdao.reporting._comparison import Comparison
 
 __all__ = [
     "FORM",
@@ -47,6 +53,7 @@ __all__ = [
     "AdaptiveFORM",
     "Beta",
     "ClaytonCopula",
+    "Comparison",
     "ConvergenceWarning",
     "DerivativeWarning",
     "Exponential",
@@ -67,6 +74,9 @@ __all__ = [
     "ReliabilityGroup",
     "ReliabilityResult",
     "ReliabilityWarning",
+    "SAPDriver",
+    "SORADriver",
+    "SingleLoopDriver",
     "Status",
     "StudentCopula",
     "SubsetSimulation",
@@ -74,7 +84,9 @@ __all__ = [
     "Uniform",
     "Univariate",
     "Verification",
+    "VerifiedDriver",
     "VerifiedMode",
     "Weibull",
+    "compare",
     "verify",
 ]

@@ -1,7 +1,7 @@
 """Declarations bound to a model: every failure mode as a function of the inputs p."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -87,6 +87,8 @@ class Analysis:
         }
         #: The answers behind the outputs, as against those at a finite-difference step.
         self.latest: Snapshot | None = None
+        #: Set by a driver that answers in place of the analyses while it runs.
+        self.stand_in: Callable[[Array], Snapshot] | None = None
         self._declared, self._statements = declared, declared.count()
         self._snapshots: dict[bytes, Snapshot] = {}
         self._warned: dict[str, Status] = {}
@@ -97,15 +99,46 @@ class Analysis:
         return self._declared.count() != self._statements
 
     def response(self, p: Array) -> Response:
-        return Response(self.evaluator, self.law, p, self._passed)
+        for name, value in self.layout.unpack(p).items():
+            if not np.isfinite(value).all():
+                raise InvalidDesignError(f"{self.path!r}: input {name!r} is {value}, not finite.")
+        try:
+            return Response(self.evaluator, self.law, p, self._passed)
+        except ValueError as error:
+            raise InvalidDesignError(f"{self.path!r}: {error}") from None
 
     def at(self, p: Array) -> Snapshot:
         """Return the answers at `p`; asked again, it gives the very same ones."""
-        key = p.tobytes()
-        snapshot = self._snapshots.pop(key, None) or self._analyse(p)
+        if self.stand_in is not None:
+            return self.stand_in(p)
+        return self.keep(self._snapshots.get(p.tobytes()) or self.analyse(self.response(p)))
+
+    def keep(self, snapshot: Snapshot) -> Snapshot:
+        """Make `snapshot` the answer for its design."""
+        key = snapshot.response.p.tobytes()
+        self._snapshots.pop(key, None)
         self._snapshots[key] = snapshot
         if len(self._snapshots) > _DESIGNS_KEPT:
             del self._snapshots[next(iter(self._snapshots))]
+        return snapshot
+
+    def analyse(
+        self,
+        response: Response,
+        modes: Iterable[Mode] | None = None,
+        moments: Iterable[str] | None = None,
+    ) -> Snapshot:
+        """Run the analyses of these modes and moments; by default of all."""
+        snapshot = Snapshot(response, {}, {}, {})
+        batches: dict[object, list[Mode]] = {}
+        for mode in self.modes.values() if modes is None else modes:
+            key = mode.method if mode.method._shares_runs else mode.name
+            batches.setdefault(key, []).append(mode)
+        for batch in batches.values():
+            self._analyse_batch(batch, snapshot)
+        for name in self.moments if moments is None else moments:
+            of = self.moments[name]
+            snapshot.moments[name] = of.method._moments(response, of.rows, of.memory)
         return snapshot
 
     def mode(self, name: str) -> Mode:
@@ -135,29 +168,6 @@ class Analysis:
         except ValueError:  # The defaults need not be valid parameters; the user will set them.
             x = np.ones(self.law.size)
         return np.concatenate([x, p[self._passed]])
-
-    def _analyse(self, p: Array) -> Snapshot:
-        where = repr(self.path)
-        for name, value in self.layout.unpack(p).items():
-            if not np.isfinite(value).all():
-                raise om.AnalysisError(f"{where}: input {name!r} is {value}; it must be finite.")
-        try:
-            snapshot = Snapshot(self.response(p), {}, {}, {})
-        except ValueError as error:
-            raise InvalidDesignError(f"{where}: {error}") from None
-
-        for modes in self._batches():
-            self._analyse_batch(modes, snapshot)
-        for name, of in self.moments.items():
-            snapshot.moments[name] = of.method._moments(snapshot.response, of.rows, of.memory)
-        return snapshot
-
-    def _batches(self) -> list[list[Mode]]:
-        """Return the modes in the sets that are analysed together."""
-        batches: dict[object, list[Mode]] = {}
-        for name, mode in self.modes.items():
-            batches.setdefault(mode.method if mode.method._shares_runs else name, []).append(mode)
-        return list(batches.values())
 
     def _analyse_batch(self, modes: list[Mode], snapshot: Snapshot) -> None:
         before = replace(self.evaluator.calls)

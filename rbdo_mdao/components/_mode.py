@@ -50,6 +50,7 @@ class Mode:
     units: str | None = None
     #: The strictest target among the systems that this mode belongs to.
     system_target: float | None = None
+    is_system: bool = False
 
     @property
     def has_target(self) -> bool:
@@ -101,7 +102,9 @@ def bind_system(
         return SystemLimit(response, tuple(m.limit(response) for m in members), declared.series)
 
     method = declared.method or (default if default and "pf" in default._outputs else FORM())
-    return Mode(declared.name, method, [Entry(declared.name, limit, declared.target)])
+    return Mode(
+        declared.name, method, [Entry(declared.name, limit, declared.target)], is_system=True
+    )
 
 
 def _selected(rows: Indices, declared: DeclaredMode) -> Indices:

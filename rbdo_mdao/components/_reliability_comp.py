@@ -55,7 +55,9 @@ class ReliabilityComp(AnalysisOwner, om.ExplicitComponent):
         layout = self._bound.layout
         if not layout.size:
             return
-        snapshot = self._bound.at(np.ascontiguousarray(self._design(inputs).real))
+        p, snapshot = np.ascontiguousarray(self._design(inputs).real), self._bound.latest
+        if snapshot is None or not np.array_equal(p, snapshot.response.p):
+            snapshot = self._bound.at(p)
         for name, values in self._values(snapshot):
             jacobian = _jacobian(values)
             if not np.isfinite(jacobian).all():

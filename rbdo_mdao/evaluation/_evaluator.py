@@ -77,6 +77,11 @@ class Evaluator:
         )
         self._undecided: set[bytes] = set()
 
+    @property
+    def row_by_row(self) -> bool:
+        """Whether each further output's gradient at a point is further work."""
+        return self._model.row_by_row and not self.differences
+
     def rows(self, position: int) -> Indices:
         """Return where the requested output of this number lies in y."""
         return np.arange(self._starts[position], self._starts[position + 1])

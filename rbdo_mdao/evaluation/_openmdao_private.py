@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.driver import Driver
 from openmdao.core.system import System
 from openmdao.core.total_jac import _TotalJacInfo
 
 from rbdo_mdao._arrays import Array, Indices
+
+_BOUNDS_ARE_UNSCALED = hasattr(Driver, "_set_design_vars")  # since the autoscaler of 3.44
 
 
 def output_vector(system: System) -> Array:
@@ -114,3 +117,66 @@ class Totals:
         listed = np.concatenate([output_positions(self._model, source) for source in sources])
         order = np.argsort(listed)
         return order[np.searchsorted(listed, positions, sorter=order)]
+
+
+def driver_problem(driver: Driver) -> om.Problem:
+    return driver._problem()
+
+
+def driver_metadata(driver: Driver) -> tuple[dict[str, Any], str, dict[str, Any]]:
+    """Return a driver's design variables, the name of its objective, and its constraints."""
+    if not driver._objs or not driver._designvars:
+        raise ValueError(f"{type(driver).__name__} needs an objective and a design variable.")
+    return driver._designvars, next(iter(driver._objs)), driver._cons
+
+
+def scaled_bounds(meta: dict[str, Any]) -> tuple[Array, Array, Array]:
+    """Return a variable's lower bound, upper bound and physical zero in the driver's scaling."""
+    adder, scaler = _scaling(meta)
+    equals = meta.get("equals")
+    ends = []
+    for name, none in (("lower", -np.inf), ("upper", np.inf)):
+        end = meta[name] if equals is None else equals
+        end = np.ravel(none if end is None else end).astype(float)
+        given = abs(end) < 1e29
+        if _BOUNDS_ARE_UNSCALED:
+            ends.append((np.where(given, end, none) + adder) * scaler)
+        else:
+            ends.append(np.where(given, end, none * np.sign(scaler)))
+    return np.minimum(*ends), np.maximum(*ends), np.ravel(adder * scaler)
+
+
+def run_design(driver: Driver, scaled: dict[str, Array]) -> None:
+    """Set the design variables, given in the driver's scaling, and run the model."""
+    for name, value in scaled.items():
+        if _BOUNDS_ARE_UNSCALED:
+            adder, scaler = _scaling(driver._designvars[name])
+            driver._set_design_var(name, value / scaler - adder)
+        else:
+            driver.set_design_var(name, value)
+    driver._run_solve_nonlinear()
+
+
+def totals(driver: Driver, of: list[str], wrt: list[str]) -> Array:
+    """Return scaled total derivatives; a driver must always ask for the same ones."""
+    return np.array(driver._compute_totals(of=of, wrt=wrt, return_format="array"))
+
+
+def linear_totals(driver: Driver, of: list[str], wrt: list[str], size: int) -> Array:
+    """Return the derivatives of the linear constraints. Call this before `totals`."""
+    driver._total_jac = None
+    return totals(driver, of, wrt) if of else np.zeros((0, size))
+
+
+def consumed_outputs(driver: Driver) -> set[str]:
+    """Return the absolute names of the outputs that feed an input or are a response."""
+    connected = driver._problem().model._conn_global_abs_in2out.values()
+    return {*connected, *(meta["source"] for meta in driver._responses.values())}
+
+
+def _scaling(meta: dict[str, Any]) -> tuple[Array, Array]:
+    if not _BOUNDS_ARE_UNSCALED:  # The totals then include the conversion of units.
+        adder, scaler = meta["adder"], meta["scaler"]
+    else:
+        adder, scaler = meta["total_adder"], meta["total_scaler"]
+    return np.ravel(0.0 if adder is None else adder), np.ravel(1.0 if scaler is None else scaler)

@@ -39,31 +39,22 @@ def design_point_adjoint(limit: LimitState, u: Array, weights: Array, memory: Me
     return -size * (_distance_slope(shifted, there) - _distance_slope(limit, here)) / _SHIFT
 
 
-def _distance_slope(limit: LimitState, point: Point) -> Array:
+def _distance_slope(limit: "LimitState | _Shifted", point: Point) -> Array:
     return (point.radius + point.g / point.slope) / point.slope * limit.sensitivity(point.u)
 
 
 @dataclass(frozen=True)
-class _Shifted(LimitState):
+class _Shifted:
     """A limit state seen from another origin."""
 
     inner: LimitState
     origin: Array
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "response", self.inner.response)
-
-    def values(self, u: Array, *, remember: bool = True) -> Array:
-        return self.inner.values(u + self.origin, remember=remember)
-
-    def of_outputs(self, y: Array) -> Array:
-        return self.inner.of_outputs(y)
+    def value(self, u: Array) -> float:
+        return self.inner.value(u + self.origin)
 
     def gradient(self, u: Array) -> Array:
         return self.inner.gradient(u + self.origin)
 
     def sensitivity(self, u: Array) -> Array:
         return self.inner.sensitivity(u + self.origin)
-
-    def flipped(self) -> "_Shifted":
-        return replace(self, inner=self.inner.flipped())

@@ -38,6 +38,12 @@ class Footprint:
     curvature: Curvature
     hollow: bool
 
+    def fits(self, p: Array, radius: float) -> bool:
+        """Return whether the point itself is the best first guess for the lowest g in a ball."""
+        if self.hollow:
+            return self.point.radius < radius
+        return np.array_equal(p, self.p) and abs(self.point.radius - radius) < 1e-9 * radius
+
 
 @dataclass(frozen=True)
 class Finder:
@@ -99,7 +105,7 @@ class Finder:
         found = self.at_centre()
         if self.centre.slope > 0:
             last = self._usable_last()
-            if last and last.hollow and last.point.radius < radius:
+            if last and last.fits(self.limit.response.p, radius):
                 found = self._descend(goal, last.point.u)
             else:
                 found = self._descend(goal, radius * self._first_direction())
@@ -146,7 +152,7 @@ class Finder:
         if not goal.outside(self.centre):
             # A direct search that takes long is cycling, so the slower, surer one takes over.
             patience = replace(self, maxiter=min(self.maxiter, 15 + 2 * self.limit.size))
-            found = patience._descend(goal, self._first_distance() * self._first_direction())
+            found = patience._descend(goal, self._first_guess(goal))
             if found.stop is Stop.CONVERGED and found.point.radius <= reach:
                 return self._challenged(goal, found), True
             if abs(found.point.g) < self.centre.g:
@@ -217,25 +223,21 @@ class Finder:
         return last if norm(last.centre.downhill - self.centre.downhill) < _ELSEWHERE else None
 
     def _first_direction(self) -> Array:
-        """Return the last design point's direction, turned as the gradient at the centre has.
-
-        It is turned a little aside too. A search that starts on an axis of symmetry stays on it,
-        and would take a saddle there for the design point.
-        """
-        direction, aside = self.centre.downhill, _OFF_AXIS
-        if last := self._usable_last():
+        """Return the last design point's direction, turned as the gradient at the centre has."""
+        direction, last = self.centre.downhill, self._usable_last()
+        if last:
             outward = last.point.u / last.point.radius
             side = 1.0 if outward @ last.point.downhill >= 0 else -1.0
             direction = side * outward + self.centre.downhill - last.centre.downhill
-            p = self.limit.response.p
-            moved = abs(p - last.p) / np.maximum(np.maximum(abs(p), abs(last.p)), 1e-300)
-            aside *= moved.max(initial=0.0)
-        direction = direction + aside * _random_direction(self.limit.size, self.seed)
-        return direction / norm(direction)
+        return turned_aside(direction, self.limit.response.p, last.p if last else None, self.seed)
 
-    def _first_distance(self) -> float:
+    def _first_guess(self, goal: NearestOnSurface) -> Array:
         last = self._usable_last()
-        return min(self.expected_index(), max(LONGEST_STEP, 1.5 * last.point.radius if last else 0))
+        same_design = last and np.array_equal(last.p, self.limit.response.p)
+        if last and same_design and goal.residual(last.point) <= self.tol:
+            return last.point.u
+        farthest = max(LONGEST_STEP, 1.5 * last.point.radius if last else 0)
+        return min(self.expected_index(), farthest) * self._first_direction()
 
     def _was_beyond(self, reach: float) -> bool:
         last = self._usable_last()
@@ -282,6 +284,20 @@ class Finder:
     def _is_saddle(self, found: Search, u: Array) -> bool:
         """Return whether a search that never left a flat centre should try from uphill."""
         return found.point is self.centre and self.limit.value(u) > self.centre.g
+
+
+def turned_aside(direction: Array, p: Array, before: Array | None, seed: int) -> Array:
+    """Return a unit vector near `direction`; the nearer, the less the design has changed.
+
+    A search that starts on an axis of symmetry stays on it, and would take a saddle there for the
+    design point.
+    """
+    angle = _OFF_AXIS
+    if before is not None:
+        moved = abs(p - before) / np.maximum(np.maximum(abs(p), abs(before)), 1e-300)
+        angle *= moved.max(initial=0.0)
+    direction = direction + angle * _random_direction(direction.size, seed)
+    return direction / norm(direction)
 
 
 def _random_direction(size: int, seed: int) -> Array:

@@ -47,7 +47,7 @@ def reliability_index(finder: Finder, target: float | None, memory: Memory) -> E
         ).flipped()
         if target is None or target <= 0:
             return estimate
-        return _steepened(estimate, finder, memory)
+        return steepened(estimate, finder, memory)
 
     # Far beyond a target the exact index decides nothing, and models tend to break out there.
     reach = MAX_INDEX if target is None else min(abs(target) + 9, MAX_INDEX)
@@ -145,7 +145,7 @@ def _as_output(limit: LimitState, g: Value) -> Value:
     return g.affine(limit.sign, limit.bound) if isinstance(limit, OutputLimit) else g
 
 
-def _steepened(estimate: Estimate, finder: Finder, memory: Memory) -> Estimate:
+def steepened(estimate: Estimate, finder: Finder, memory: Memory) -> Estimate:
     """Return an estimate whose `index` keeps a slope however badly the centre fails.
 
     When a design is far too weak, the nearest safe point is the one where the loads vanish, and the

@@ -50,11 +50,19 @@ class Response:
 
     def sensitivity(self, u: Array, row: int) -> Array:
         """Return the derivative of one output in p at fixed u."""
-        moving, dy_dx = self.law.moving, np.zeros(self.size)
-        dy_dx[moving] = self._derivative(u, row, moving)
-        total = self.transform.pullback_inputs(u, dy_dx)
-        if self.passed.size:
-            total[self.passed] += self._derivative(u, row, self.size + np.arange(self.passed.size))
+        columns = np.r_[self.law.moving, self.size + np.arange(self.passed.size)]
+        slopes = np.zeros(self.size + self.passed.size)
+        slopes[columns] = self._derivative(u, row, columns)
+        return self.to_inputs(u, slopes)
+
+    def model_gradient(self, u: Array, row: int) -> Array:
+        """Return the derivative of one output in the model's input vector."""
+        return self._derivative(u, row, np.arange(self.size + self.passed.size))
+
+    def to_inputs(self, u: Array, slopes: Array) -> Array:
+        """Turn a derivative in the model's input vector into one in p at fixed u."""
+        total = self.transform.pullback_inputs(u, slopes[: self.size])
+        total[self.passed] += slopes[self.size :]
         return total
 
     def _derivative(self, u: Array, row: int, columns: Indices) -> Array:

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
-from rbdo_mdao.reliability._first_order import _steepened
+from rbdo_mdao.reliability._first_order import steepened
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._sampling import normal_density
@@ -193,4 +193,4 @@ def guided(estimate: Estimate, limit: LimitState, target: float | None, memory: 
     if finder.centre.g >= 0:
         return estimate
     memory.first_size = memory.first_size or -finder.centre.g
-    return replace(_steepened(estimate, finder, memory), true_index=estimate.beta)
+    return replace(steepened(estimate, finder, memory), true_index=estimate.beta)

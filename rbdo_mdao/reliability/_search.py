@@ -14,12 +14,21 @@ from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._curvature import SHORTEST_STEP, Curvature
-from rbdo_mdao.reliability._limit_state import LimitState
 
 LONGEST_STEP = 6.0
 # A search that cannot improve on a residual this small has met the model's noise. The error of
 # the index is of the order of the residual squared.
 _NOISE_FLOOR = 2e-3
+
+
+class Landscape(Protocol):
+    """What a search needs of a limit state."""
+
+    def value(self, u: Array) -> float:
+        """Return g, or NaN if the model fails."""
+
+    def gradient(self, u: Array) -> Array:
+        """Return dg/du."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,7 @@ class Point:
         return Point(self.u, -self.g, -self.gradient)
 
 
-def visit(limit: LimitState, u: Array) -> Point | None:
+def visit(limit: Landscape, u: Array) -> Point | None:
     """Return the value and gradient at `u`, or None if the model fails there."""
     g = limit.value(u)
     if np.isnan(g):
@@ -100,7 +109,7 @@ class Goal(Protocol):
 
 
 def search(
-    limit: LimitState, goal: Goal, here: Point, curvature: Curvature, tol: float, maxiter: int
+    limit: Landscape, goal: Goal, here: Point, curvature: Curvature, tol: float, maxiter: int
 ) -> Search:
     """Descend from `here` until the goal's residual is below `tol`."""
     for iteration in range(maxiter + 1):
@@ -122,7 +131,7 @@ def search(
         if close:
             return Search(here, Stop.CONVERGED, curvature)
         if curvature.weights.size:
-            curvature = Curvature.zero(limit.size)
+            curvature = Curvature.zero(here.u.size)
         else:
             stop = Stop.STALLED if failed_at is None else Stop.BLOCKED
             return Search(here, stop, curvature, failed_at)
@@ -144,7 +153,7 @@ def learn(curvature: Curvature, here: Point, there: Point) -> Curvature:
 
 
 def _backtrack(
-    limit: LimitState, here: Point, step: Step, trials: int
+    limit: Landscape, here: Point, step: Step, trials: int
 ) -> tuple[Point | None, Array | None]:
     """Return the first trial that lowers the merit enough, or else the last that failed to run."""
     start = step.merit(here.u, here.g)

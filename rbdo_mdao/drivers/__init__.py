@@ -1,0 +1,1 @@
+"""The sequential strategies, as OpenMDAO drivers on one outer loop. Private."""

@@ -1,0 +1,237 @@
+"""The outer loop that all strategies share: freeze, optimize, refresh, test."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.driver import RecordingDebugging
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao._errors import ConvergenceWarning
+from rbdo_mdao.components._analysis import Analysis
+from rbdo_mdao.components._verify import reliability_comps
+from rbdo_mdao.drivers._move_limits import MoveLimits
+from rbdo_mdao.drivers._plan import Plan
+from rbdo_mdao.drivers._space import DesignSpace, Responses
+from rbdo_mdao.drivers._subproblem import FEASIBLE, OPTIMIZERS, Solution, Subproblem
+from rbdo_mdao.drivers._trackers import Tracker
+from rbdo_mdao.evaluation import _openmdao_private as private
+
+_PATIENCE = 6  # Cycles without progress toward feasibility before giving up.
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """Where a driver stood after a refresh. The margin is the strategy's own estimate."""
+
+    cost: float
+    worst_margin: float
+    points: int
+
+
+class NotSolvedError(Exception):
+    """The driver gives up, for the reason in the message."""
+
+
+class SequentialDriver(om.ScipyOptimizeDriver):
+    """Base of the drivers that replace the reliability analyses by something cheaper.
+
+    Attributes
+    ----------
+    history : list of Cycle
+        The cost, the worst margin and the points used so far, after each cycle of the last run.
+    message : str
+        Why the last run stopped.
+    """
+
+    _tracker: ClassVar[type[Tracker]] = Tracker
+    #: Share of `tol` to which each cycle's problem is solved; small where that costs no run.
+    _inner_tol: ClassVar[float] = 1e-3
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.history: list[Cycle] = []
+        self.message = ""
+
+    def _declare_options(self) -> None:
+        super()._declare_options()
+        self.options.declare(
+            "max_cycles", default=100, types=int, lower=1, desc="Most refreshes of the analyses."
+        )
+        self.options.declare(
+            "move_limit",
+            default=1.0,
+            types=(int, float),
+            lower=1e-6,
+            desc="The share of its size by which a design variable may move in the first cycle.",
+        )
+
+    def _get_name(self) -> str:
+        return type(self).__name__
+
+    def run(self) -> bool:
+        """Optimize; as OpenMDAO requires, return True on failure."""
+        if self.options["optimizer"] not in OPTIMIZERS:
+            raise ValueError(
+                f"{self._get_name()}: optimizer={self.options['optimizer']!r} cannot solve a "
+                f"cycle's constrained problem; choose from {', '.join(OPTIMIZERS)}."
+            )
+        self.result.reset()
+        self.history, self.iter_count, self.fail = [], 0, True
+        with self._frozen():
+            self._space = DesignSpace(self)
+            self._limits = MoveLimits(self._space, float(self.options["move_limit"]))
+            self._x, self._least_unit = self._space.start, 0.0
+            try:
+                self.message, self.fail = self._solve(), False
+            except NotSolvedError as reason:
+                self.message = str(reason)
+                self._check()
+                warnings.warn(f"{self._get_name()}: {reason}", ConvergenceWarning, stacklevel=2)
+        self._say(self.message)
+        return self.fail
+
+    def _solve(self) -> str:
+        """Return the closing message, with the model checked at the final design."""
+        while True:
+            self._converge()
+            if self._check().violation <= FEASIBLE:
+                self._require_trusted()
+                return "converged."
+            self._limits.reopen()
+
+    def _converge(self) -> None:
+        """Cycle until the refreshed problem has its optimum at the design of its refresh."""
+        limits, good = self._limits, None
+        violations: list[float] = []  # since the last cycle whose problem had a solution
+        while len(self.history) < min(self.options["max_cycles"], self.options["maxiter"]):
+            try:
+                here = self._refresh()
+            except om.AnalysisError as error:
+                if good is None:
+                    raise
+                failed, self._x = self._x, good
+                if abs((failed - good) / limits.size(good)).max() < 1e-4:
+                    raise NotSolvedError(f"no way round failed runs: {error}") from None
+                limits.retreat(good, failed)
+                here = self._space.run(good)
+            x = good = self._x
+            problem = self._subproblem(x)
+            new = self._optimize(problem)
+            if self._is_optimal(here, new, problem):
+                return
+            violations = [] if new.optimal else [*violations, here.violation]
+            if len(violations) > _PATIENCE and (
+                min(violations[-_PATIENCE:]) > 0.99 * min(violations[:-_PATIENCE])
+                and not limits.binding(x, new.x).any()
+            ):
+                raise NotSolvedError(
+                    f"no feasible design was found; a constraint is short by {here.violation:.3g}."
+                    if here.violation > FEASIBLE
+                    else f"{self.options['optimizer']} cannot solve a cycle; raise maxiter."
+                )
+            limits.adapt(x, new.x)
+            self._x = new.x
+        raise NotSolvedError(
+            f"not converged in {len(self.history)} cycles; raise max_cycles and maxiter."
+        )
+
+    def _is_optimal(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
+        gain = abs(here.objective - new.responses.objective) / problem.unit
+        held = self._limits.binding(problem.start, new.x)
+        if held.any():  # A small gain then proves little: judge its rate over a step of 1%.
+            gain *= max(1.0, 0.01 / self._limits.shares[held].min())
+        settled = all(plan.settled for plan in self._plans)
+        small = gain <= 10 * self.options["tol"]
+        return bool(new.optimal and settled and small and here.violation <= FEASIBLE)
+
+    def _subproblem(self, x: Array) -> Subproblem:
+        size = self._limits.size(x)
+        slope = float(np.linalg.norm(self._space.derivatives(x).objective * size))
+        # Near an unconstrained optimum the slope vanishes, so the first one sets a floor.
+        self._least_unit = self._least_unit or 1e-3 * slope
+        options = {"maxiter": self.options["maxiter"], **self.opt_settings}
+        return Subproblem(
+            self._space,
+            x,
+            *self._limits.box(x),
+            size,
+            max(slope, self._least_unit) or 1.0,
+            self.options["optimizer"],
+            self._inner_tol * self.options["tol"],
+            options,
+        )
+
+    def _optimize(self, problem: Subproblem) -> Solution:
+        return problem.solve()
+
+    def _new_plan(self, analysis: Analysis, used: set[str]) -> Plan:
+        return Plan(analysis, used, self._tracker)
+
+    @contextmanager
+    def _frozen(self) -> Iterator[None]:
+        """Put plans in the place of the analyses."""
+        prob = private.driver_problem(self)
+        consumed = private.consumed_outputs(self)
+        self._plans = []
+        self._comps = reliability_comps(prob)
+        for comp in self._comps:
+            used = {
+                name.rpartition(".")[2] for name in consumed if name.startswith(f"{comp.pathname}.")
+            }
+            self._plans.append(self._new_plan(comp._bound, used))
+        self._points_before = self._points()
+        try:
+            for plan in self._plans:
+                plan.analysis.stand_in = plan
+            yield
+        finally:
+            for plan in self._plans:
+                plan.release()
+
+    def _refresh(self) -> Responses:
+        for plan in self._plans:
+            plan.refreshing = True
+        try:
+            here = self._recorded_run()
+        finally:
+            for plan in self._plans:
+                plan.refreshing = False
+        cost = np.ravel(*self.get_objective_values(driver_scaling=False).values())[0]
+        margins = [margin for plan in self._plans for margin in plan.margins().values()]
+        cycle = Cycle(
+            float(cost), min(margins, default=np.inf), self._points() - self._points_before
+        )
+        self.history.append(cycle)
+        self._say(
+            f"cycle {len(self.history)}: cost {cycle.cost:.7g}, worst margin "
+            f"{cycle.worst_margin:.2e}, {cycle.points} points"
+        )
+        return here
+
+    def _check(self) -> Responses:
+        """Run the true analyses at the current design."""
+        for plan in self._plans:
+            plan.checking = True
+        return self._recorded_run()
+
+    def _require_trusted(self) -> None:
+        for plan in self._plans:
+            if label := plan.unconverged():
+                raise NotSolvedError(f"the analysis of {label!r} does not converge at the optimum.")
+
+    def _recorded_run(self) -> Responses:
+        with RecordingDebugging(self._get_name(), self.iter_count, self):
+            self.iter_count += 1
+            return self._space.run(self._x)
+
+    def _points(self) -> int:
+        return sum(plan.analysis.evaluator.calls.values for plan in self._plans)
+
+    def _say(self, line: str) -> None:
+        if self.options["disp"]:
+            print(f"{self._get_name()}: {line}", flush=True)

@@ -1,0 +1,91 @@
+"""A driver's design variables, objective and constraints as flat arrays, in its own scaling."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from openmdao.core.driver import Driver
+
+from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao.evaluation import _openmdao_private as private
+
+
+@dataclass(frozen=True)
+class Responses:
+    """The objective and the constraints, or their derivatives. Constraints hold at >= 0 or at 0."""
+
+    objective: Array
+    inequalities: Array
+    equalities: Array
+
+    @property
+    def violation(self) -> float:
+        worst = np.r_[-self.inequalities, abs(self.equalities), 0.0].max()
+        return float(np.nan_to_num(worst, nan=np.inf))
+
+
+class Space(Protocol):
+    """What an optimizer needs of a problem."""
+
+    def values(self, x: Array) -> Responses: ...
+
+    def derivatives(self, x: Array) -> Responses: ...
+
+
+class DesignSpace:
+    """The optimization problem that an OpenMDAO driver was given."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        variables, objective, constraints = private.driver_metadata(driver)
+        start = driver.get_design_var_values()
+        self._layout = Layout({name: (start[name].size,) for name in variables})
+        bounds = {name: private.scaled_bounds(meta) for name, meta in variables.items()}
+        self.lower, self.upper, self.zero = (
+            self._layout.pack({name: each[i] for name, each in bounds.items()}) for i in range(3)
+        )
+        self.start = np.clip(self._layout.pack(start), self.lower, self.upper)
+
+        self._objective = objective
+        self._linear = [name for name, meta in constraints.items() if meta.get("linear")]
+        self._nonlinear = [name for name in constraints if name not in self._linear]
+        sizes = driver.get_constraint_values()
+        self._rows = Layout({n: (sizes[n].size,) for n in self._nonlinear + self._linear})
+        bounds = {name: private.scaled_bounds(meta) for name, meta in constraints.items()}
+        self._least, self._most = (
+            self._rows.pack({name: each[i] for name, each in bounds.items()}) for i in range(2)
+        )
+        self._linear_rows: Array | None = None
+        self._known: tuple[Array, Responses] | None = None
+        self._known_slopes: Responses | None = None
+
+    def run(self, x: Array) -> Responses:
+        """Run the model at `x`, even if it was just run there."""
+        self._known = self._known_slopes = None
+        private.run_design(self._driver, self._layout.unpack(x))
+        objective = np.ravel(self._driver.get_objective_values()[self._objective])[0]
+        rows = self._rows.pack(self._driver.get_constraint_values())
+        self._known = x.copy(), self._split(objective, rows - self._least, self._most - rows)
+        return self._known[1]
+
+    def values(self, x: Array) -> Responses:
+        if self._known and np.array_equal(self._known[0], x):
+            return self._known[1]
+        return self.run(x)
+
+    def derivatives(self, x: Array) -> Responses:
+        self.values(x)
+        if self._known_slopes is None:
+            wrt = list(self._layout)
+            if self._linear_rows is None:
+                self._linear_rows = private.linear_totals(self._driver, self._linear, wrt, x.size)
+            totals = private.totals(self._driver, [self._objective, *self._nonlinear], wrt)
+            rows = np.vstack([totals[1:], self._linear_rows])
+            self._known_slopes = self._split(totals[0], rows, -rows)
+        return self._known_slopes
+
+    def _split(self, objective: Array, above_least: Array, below_most: Array) -> Responses:
+        equal = self._least == self._most
+        lower, upper = np.isfinite(self._least) & ~equal, np.isfinite(self._most) & ~equal
+        sides = np.concatenate([above_least[lower], below_most[upper]])
+        return Responses(objective, sides, above_least[equal])

@@ -1,0 +1,235 @@
+"""Trackers: each follows one worst-case point through the designs, in place of its search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import norm
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.drivers._local_model import LocalModel, Sample
+from rbdo_mdao.reliability._curvature import Curvature
+from rbdo_mdao.reliability._design_point import Footprint, turned_aside
+from rbdo_mdao.reliability._estimate import Estimate, Value
+from rbdo_mdao.reliability._limit_state import OutputLimit, Response
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._search import LowestInBall, Point, search, visit
+
+#: Error allowed in the direction of a worst-case point. That of its margin is about the square.
+TURN_TOL = 2e-3
+#: The index of a design at which the model fails: finite, so that an optimizer steps back.
+FAILED_INDEX = -1e3
+
+
+@dataclass(frozen=True)
+class ModelledLimit:
+    """A limit state whose model is replaced by an approximation; the map from u stays exact."""
+
+    response: Response
+    model: LocalModel
+
+    def value(self, u: Array) -> float:
+        return self.model.value(self.response.model_inputs(u))
+
+    def gradient(self, u: Array) -> Array:
+        return self.response.transform.pullback(u, self._slopes(u)[: u.size])
+
+    def sensitivity(self, u: Array) -> Array:
+        return self.response.to_inputs(u, self._slopes(u))
+
+    def point(self, u: Array) -> Point:
+        return Point(u, self.value(u), self.gradient(u))
+
+    def _slopes(self, u: Array) -> Array:
+        return self.model.gradient(self.response.model_inputs(u))
+
+
+class Tracker:
+    """The tracker of sequential approximate programming: one run a cycle, at the expected point.
+
+    Between refreshes the limit state is a `LocalModel` at the frozen point `u`.
+    """
+
+    def __init__(self, limit: OutputLimit, radius: float, start: Array) -> None:
+        self.u = start
+        self.active = True
+        #: How often a run contradicted all that was known, as next to a pole or a jump.
+        self.surprises = 0
+        self._run, sample = _sample_near(limit, start)
+        self._model = LocalModel([sample], _spread(limit.response))
+        self._learnt_at = limit.response.p  # The design of `_run`.
+        self._searched_at: Array | None = None  # The design of the last run of its own choosing.
+        self._radius = 0.0  # Of `u`; zero while even the centre fails.
+        self._scale = 1.0
+        self._residual = np.inf
+        self._longest_turn = 2.0
+        self.margin = self._aim(limit, radius)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the worst-case point has been found, or does not matter."""
+        return not self.active or self._residual <= TURN_TOL
+
+    def refresh(self, limit: OutputLimit, radius: float, shared: list[Array]) -> None:
+        """Run the model if this limit state may matter at the new design, and aim anew.
+
+        `shared` holds the points run for other limit states at this design, and gains this one's.
+        """
+        held, drifted = self.u, self._drifted(limit.response.p)
+        expected = self._aim(limit, radius)
+        near = expected < 0.5 + abs(expected - self.margin) / 2
+        self.active = near or (drifted and not shared)
+        if self.active:
+            self._run_model(limit, radius, held)
+            shared.append(self._run.u)
+        elif shared and (drifted or not limit.response.evaluator.row_by_row):
+            if found := _sample(limit, min(shared, key=lambda u: float(norm(u - self.u)))):
+                self._learn(limit, *found)
+        self.margin = self._aim(limit, radius)
+        if not self.active and self.margin < 0.1:  # A borrowed run has shown that it matters.
+            self.active, self._residual = True, np.inf
+
+    def estimate(self, limit: OutputLimit) -> Estimate:
+        """Return the frozen estimate at any design."""
+        return self._estimate_on(self._modelled(limit))
+
+    def hand_over(self, limit: OutputLimit, memory: Memory) -> None:
+        """Let the mode's own search start where this tracker stands."""
+        p, centre = limit.response.p, visit(limit, np.zeros(limit.size))
+        fresh = self.active and np.array_equal(self._learnt_at, p)
+        if centre:
+            point = self._run if fresh else self._modelled(limit).point(self.u)
+            memory.footprints.clear()
+            memory.footprints["ball"] = Footprint(
+                p, centre, point, Curvature.zero(limit.size), False
+            )
+
+    def move_to(self, limit: OutputLimit, u: Array) -> None:
+        """Learn from a point that the mode's own search found to be worse than expected."""
+        self._learn(limit, *_sample_near(limit, u))
+        self.u = u
+
+    def _run_model(self, limit: OutputLimit, radius: float, held: Array) -> None:
+        """Run at the expected point. `held` is where the optimizer took the point to be."""
+        self._learn(limit, *_sample_near(limit, self._aside(limit, self._searched_at)))
+        self._note_residual(limit)
+
+    def _drifted(self, p: Array) -> bool:
+        """Return whether the design has left the range in which the local model can be trusted."""
+        before = self._learnt_at
+        return bool((abs(p - before) > 0.2 * np.maximum(abs(p), abs(before))).any())
+
+    def _aside(self, limit: OutputLimit, before: Array | None) -> Array:
+        if not self._radius or norm(self.u) < 0.99 * self._radius:
+            return self.u
+        return self._radius * turned_aside(self.u / norm(self.u), limit.response.p, before, 0)
+
+    def _note_residual(self, limit: OutputLimit) -> None:
+        """Record how far the run was from a worst case, and damp the turns if that grows."""
+        before, self._residual = self._residual, np.inf
+        self._searched_at = limit.response.p
+        if self._radius:
+            inside = self._run.radius < 0.99 * self._radius
+            centre = self._modelled(limit).value(np.zeros(limit.size)) if inside else self._run.g
+            self._residual = LowestInBall(self._radius, centre).residual(self._run)
+        worse = before < self._residual < np.inf and self._residual > 0.05
+        self._longest_turn = float(np.clip(self._longest_turn * (0.5 if worse else 1.5), 0.05, 2))
+
+    def _learn(self, limit: OutputLimit, point: Point, sample: Sample) -> None:
+        before = self._model
+        self._model = before.including(sample, _spread(limit.response))
+        if len(self._model.samples) == 1 and not np.array_equal(before.latest.x, sample.x):
+            self.surprises += not self._drifted(limit.response.p)
+        self._run, self._learnt_at = point, limit.response.p
+
+    def _aim(self, limit: OutputLimit, radius: float) -> float:
+        """Move `u` to the local model's worst case, which costs no run, and return the margin."""
+        modelled = self._modelled(limit)
+        centre = modelled.point(np.zeros(limit.size))
+        self._scale = centre.slope or limit.scale or abs(centre.g) or 1.0
+        if centre.g < 0 and centre.slope:
+            # The worst case of a design this weak is flat, and only the centre shows the way out.
+            self.u, self._radius = centre.u, 0.0
+            return centre.g / self._scale - radius
+        held = self.u.any()
+        start = self.u / norm(self.u) if held else centre.downhill
+        start = radius * (start if start.any() else turned_aside(start, limit.response.p, None, 0))
+        goal, flat = LowestInBall(radius, centre.g), Curvature.zero(limit.size)
+        u = search(modelled, goal, modelled.point(start), flat, 1e-5, 30).point.u
+        if held and norm(u - start) > self._longest_turn * radius:
+            u = start + (u - start) * (self._longest_turn * radius / norm(u - start))
+            u *= radius / norm(u)
+        self.u, self._radius, g = u, radius, modelled.value(u)
+        self._scale = max(centre.g - g, 0.0) / radius or self._scale
+        return g / self._scale
+
+    def _modelled(self, limit: OutputLimit) -> ModelledLimit:
+        return ModelledLimit(limit.response, self._model)
+
+    def _estimate_on(self, limit: OutputLimit | ModelledLimit) -> Estimate:
+        u = self.u
+        g = Value(limit.value(u), lambda: np.nan_to_num(limit.sensitivity(u)))
+        if np.isnan(g.value):
+            return Estimate(Value(FAILED_INDEX, lambda: np.zeros(limit.response.p.size)))
+        return Estimate(g.affine(1 / self._scale, self._radius), u=u)
+
+
+class SingleLoopTracker(Tracker):
+    """The true model at the frozen point, which the gradient there then turns: no search at all."""
+
+    def estimate(self, limit: OutputLimit) -> Estimate:
+        return self._estimate_on(limit if self.active else self._modelled(limit))
+
+    def refresh(self, limit: OutputLimit, radius: float, shared: list[Array]) -> None:
+        before = self._searched_at
+        super().refresh(limit, radius, shared)
+        # Once settled, the point stays put, so that the optimizer's last run serves again.
+        if self.active and self._residual <= TURN_TOL and abs(self._run.radius - radius) < 1e-9:
+            self.u = self._run.u
+        else:
+            self.u = self._aside(limit, before)
+
+    def _run_model(self, limit: OutputLimit, radius: float, held: Array) -> None:
+        if self._radius and held.any() and abs(norm(held) - radius) > 1e-9:
+            held = self.u
+        self._learn(limit, *_sample_near(limit, held))  # The optimizer has already run it.
+        self._note_residual(limit)
+
+
+class ShiftTracker(SingleLoopTracker):
+    """The tracker of SORA: the true model at the frozen point, and a full search each cycle."""
+
+    def _run_model(self, limit: OutputLimit, radius: float, held: Array) -> None:
+        before = self._searched_at
+        super()._run_model(limit, radius, held)
+        self._aim(limit, radius)
+        if not self._radius or self._residual <= TURN_TOL:
+            return
+        start, sample = _sample_near(limit, self._aside(limit, before))
+        self._learn(limit, start, sample)
+        centre = self._modelled(limit).value(np.zeros(limit.size))
+        goal = LowestInBall(radius, centre, enough=-10 * radius * self._scale)
+        self.u = search(limit, goal, start, Curvature.zero(limit.size), TURN_TOL, 20).point.u
+        self._learn(limit, *_sample_near(limit, self.u))
+        self._note_residual(limit)
+
+
+def _sample(limit: OutputLimit, u: Array) -> tuple[Point, Sample] | None:
+    point = visit(limit, u)
+    if point is None:
+        return None
+    gradient = limit.sign * limit.response.model_gradient(u, limit.row)
+    sample = Sample(limit.response.model_inputs(u), point.g, gradient)
+    return (point, sample) if np.isfinite(gradient).all() else None
+
+
+def _sample_near(limit: OutputLimit, u: Array) -> tuple[Point, Sample]:
+    """Run the model at `u`, or as near to it as it will run on the way to the centre."""
+    aside = 1e-4 * turned_aside(0 * u, limit.response.p, None, 0)
+    for trial in (u, 0.9 * u, 0.7 * u, 0.4 * u, 0 * u, aside):
+        if found := _sample(limit, trial):
+            return found
+    raise limit.response.failure(u)
+
+
+def _spread(response: Response) -> Array:
+    return np.r_[response.transform.spread, np.zeros(response.passed.size)]
