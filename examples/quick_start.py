@@ -1,4 +1,4 @@
-"""Size a cantilever for least mass, with a target reliability against yield and deflection."""
+"""Size a cantilever for least mass, with its probabilities of failure verified."""
 
 import numpy as np
 import openmdao.api as om
@@ -27,7 +27,7 @@ class Beam(om.ExplicitComponent):
 
 
 def build():
-    rel = rb.ReliabilityGroup(model=Beam, method=rb.PMA())
+    rel = rb.ReliabilityGroup(model=Beam)
     rel.add_random("load", rb.Gumbel(mean=1000, std=100), units="lbf")
     rel.add_random("E", rb.Lognormal(mean=29e6, cov=0.05), units="psi")
     rel.add_random("width", rb.Normal(mean="width", std=0.01), units="inch")
@@ -41,7 +41,7 @@ def build():
         "mass = 28.4 * width * height", mass={"units": "lbm"}, width=inch, height=inch
     )
 
-    prob = om.Problem(driver=om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False), reports=False)
+    prob = om.Problem(driver=rb.VerifiedDriver(disp=False), reports=False)
     prob.model.add_subsystem("mass", mass, promotes=["*"])
     prob.model.add_subsystem("rel", rel, promotes=["*"])
     prob.model.add_design_var("width", lower=1, upper=5)
@@ -57,4 +57,4 @@ if __name__ == "__main__":
     width, height, mass = np.ravel([prob.get_val(name) for name in ("width", "height", "mass")])
     print(f"width {width:.3f} in, height {height:.3f} in, mass {mass:.1f} lbm")
     print(f"{prob.model.rel.calls.values} model runs")
-    print(prob.model.rel.result("yield"))
+    print(prob.driver.verification)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -31,8 +32,12 @@ def test_code_in_the_manual_runs(page):
 def test_quick_start():
     prob = run_example("quick_start.py")["prob"]
     assert prob.driver.result.success
-    assert prob.get_val("yield:quantile") == approx(40e3)
-    assert prob.get_val("tip:margin") > 0
+    assert [mode.verdict for mode in prob.driver.verification.values()] == ["meets", "meets"]
+    width = prob.get_val("width") + 0.01 * np.random.default_rng(0).standard_normal(100_000)
+    capacity = 40e3 * width * prob.get_val("height") ** 2 / 600
+    scale = 100 * np.sqrt(6) / np.pi
+    pf = stats.gumbel_r(1000 - np.euler_gamma * scale, scale).sf(capacity).mean()
+    assert pf == approx(stats.norm.sf(3), rel=0.03)
 
 
 def test_sellar_meets_its_target_by_plain_sampling():

@@ -90,6 +90,7 @@ class Analysis:
         #: Set by a driver that answers in place of the analyses while it runs.
         self.stand_in: Callable[[Array], Snapshot] | None = None
         self._declared, self._statements = declared, declared.count()
+        self._largest = np.zeros(self.layout.size)
         self._snapshots: dict[bytes, Snapshot] = {}
         self._warned: dict[str, Status] = {}
 
@@ -102,8 +103,9 @@ class Analysis:
         for name, value in self.layout.unpack(p).items():
             if not np.isfinite(value).all():
                 raise InvalidDesignError(f"{self.path!r}: input {name!r} is {value}, not finite.")
+        self._largest = np.maximum(self._largest, abs(p))
         try:
-            return Response(self.evaluator, self.law, p, self._passed)
+            return Response(self.evaluator, self.law, p, self._passed, self._largest)
         except ValueError as error:
             raise InvalidDesignError(f"{self.path!r}: {error}") from None
 

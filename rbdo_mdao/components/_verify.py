@@ -184,13 +184,13 @@ def named_modes(comps: list[ReliabilityComp]) -> list[tuple[ReliabilityComp, Mod
     ]
 
 
-def judged(entry: Entry, found: Verified, calls: int, allowance: float = 0.0) -> VerifiedMode:
-    """Return the record of one entry, whose target may be exceeded by the fraction `allowance`."""
+def judged(entry: Entry, found: Verified, calls: int) -> VerifiedMode:
+    """Return the record of one entry."""
     target = None if entry.target is None else float(ndtr(-entry.target))
     verdict: Verdict = "undecided"
-    if target is not None and found.interval[1] <= target * (1 + allowance):
+    if target is not None and found.interval[1] <= target:
         verdict = "meets"
-    elif target is not None and found.interval[0] > target * (1 + allowance):
+    elif target is not None and found.interval[0] > target:
         verdict = "violates"
     return VerifiedMode(
         name=entry.label,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import exprel
 
 from rbdo_mdao._arrays import Array
@@ -75,7 +76,7 @@ class LocalModel:
         slope = np.exp((powers - 1) * log)
         return log * exprel(powers * log) + slope * (ratio - inside), slope / self._unit
 
-    def _fitted_powers(self, earlier: list[Sample], powered: Array) -> Array:
+    def _fitted_powers(self, earlier: list[Sample], powered: NDArray[np.bool_]) -> Array:
         """Return the powers that explain the last change of gradient, drawn toward a safe guess.
 
         The guess is convex linearization: reciprocal where more of a variable helps.
@@ -91,6 +92,7 @@ class LocalModel:
         changed[usable] = np.log(before.gradient[usable] / gradient[usable])
         # A variable that barely moved owes its change of slope to the others.
         doubt = 0.3 * (moved**2).max() + 1e-8
+        guess = np.where(abs(changed) < 1e-3 * abs(moved), 1.0, guess)  # It is plainly linear.
         return np.clip((moved * (changed + moved) + doubt * guess) / (moved**2 + doubt), -3, 3)
 
 

@@ -15,6 +15,7 @@ class MoveLimits:
         self._widest = first
         self.shares = np.full(space.start.size, first)
         self._last_step = np.zeros(space.start.size)
+        self._swung = np.zeros(space.start.size, dtype=bool)
         span, away = space.upper - space.lower, abs(space.start - space.zero)
         # A variable that its bounds keep from zero is measured by its value, others by their range.
         one_sign = (space.lower > space.zero) | (space.upper < space.zero)
@@ -44,7 +45,10 @@ class MoveLimits:
         step = (new - x) / self.size(x)
         swinging = (step * self._last_step < 0) & (abs(step) > 0.6 * abs(self._last_step))
         swinging &= abs(step) > 0.1 * abs(step).max()
-        pressing = (step * self._last_step > 0) & self.binding(x, new)
+        onward = step * self._last_step > 0
+        # After a swing it takes two steps onward to earn more room, so that no cycle can persist.
+        pressing = onward & self.binding(x, new) & ~self._swung
+        self._swung = swinging | (self._swung & ~onward)
         self.shares[swinging] = np.maximum(0.5 * abs(step[swinging]), 1e-6)
         self.shares[pressing] = np.minimum(2 * self.shares[pressing], 2 * self._widest)
         self._last_step = step
@@ -52,6 +56,12 @@ class MoveLimits:
     def retreat(self, x: Array, failed: Array) -> None:
         """Halve a step that led to a design at which the model fails."""
         self.shares = np.minimum(self.shares, max(abs((failed - x) / self.size(x)).max() / 2, 1e-6))
+
+    def narrow(self) -> None:
+        """Start again, with much shorter steps."""
+        self._widest /= 8
+        self.shares[:] = self._widest
+        self._last_step[:] = 0
 
     def reopen(self) -> None:
         """Forget oscillations, after the problem itself has changed."""

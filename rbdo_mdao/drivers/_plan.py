@@ -47,6 +47,9 @@ class Plan:
         self._true = False
         #: By how much each entry's working target exceeds its own, by label.
         self.offsets: dict[str, float] = {}
+        #: Whether the probabilities of an entry's failure regions add up, as they do in truth.
+        self.add_regions = False
+        self._reserves: dict[str, float] = {}
         self.tracked: dict[str, TrackedEntry] = {}
         self._extrapolated: dict[str, ExtrapolatedEntry] = {}
         self._in_full: list[Mode] = []
@@ -163,8 +166,11 @@ class Plan:
         return Snapshot(response, estimates, {}, moments)
 
     def _frozen_estimate(self, entry: Entry, response: Response) -> Estimate:
-        stand_in = self.tracked.get(entry.label) or self._extrapolated[entry.label]
-        return self._against_own_target(entry, stand_in.estimate(response), RESERVE)
+        if tracked := self.tracked.get(entry.label):
+            estimate = tracked.estimate(response, add_regions=self.add_regions)
+        else:
+            estimate = self._extrapolated[entry.label].estimate(response)
+        return self._against_own_target(entry, estimate, self._reserves.get(entry.label, RESERVE))
 
     def _checked(self, response: Response) -> Snapshot:
         """Return the true analysis of everything, and track any worse point that it finds."""
@@ -175,11 +181,20 @@ class Plan:
         for mode in modes:
             estimates = true.estimates[mode.name]
             for i, (entry, estimate) in enumerate(zip(mode.entries, estimates, strict=True)):
-                missed = entry.target is not None and estimate.index.value < entry.target
-                if missed and entry.label in self.tracked and estimate.u is not None:
-                    self.tracked[entry.label].follow(response, estimate.u, relearn=True)
+                if entry.target is not None and estimate.index.value < entry.target:
+                    self._learn_from_miss(entry, estimate, response)
                 estimates[i] = self._against_own_target(entry, estimate, 0.0)
         return true
+
+    def _learn_from_miss(self, entry: Entry, true: Estimate, response: Response) -> None:
+        """Track the point that misses the target; if that one is tracked, keep more in reserve."""
+        assert entry.target is not None
+        tracked = self.tracked.get(entry.label)
+        if tracked and true.u is not None and tracked.follow(response, true.u, relearn=True):
+            return
+        shortfall = entry.target - true.index.value
+        if shortfall < 0.05:
+            self._reserves[entry.label] = self._reserves.get(entry.label, RESERVE) + shortfall
 
     def _no_finer_than_tracked(self, mode: Mode) -> Mode:
         method = mode.method

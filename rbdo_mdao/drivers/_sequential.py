@@ -21,7 +21,8 @@ from rbdo_mdao.drivers._subproblem import FEASIBLE, OPTIMIZERS, Solution, Subpro
 from rbdo_mdao.drivers._trackers import Tracker
 from rbdo_mdao.evaluation import _openmdao_private as private
 
-_PATIENCE = 6  # Cycles without progress toward feasibility before giving up.
+_RETREATS = 8
+_PATIENCE = 4  # Cycles without progress toward feasibility before giving up.
 
 
 @dataclass(frozen=True)
@@ -106,42 +107,56 @@ class SequentialDriver(om.ScipyOptimizeDriver):
 
     def _converge(self) -> None:
         """Cycle until the refreshed problem has its optimum at the design of its refresh."""
-        limits, good = self._limits, None
+        runnable, feasible = None, None
         violations: list[float] = []  # since the last cycle whose problem had a solution
         while len(self.history) < min(self.options["max_cycles"], self.options["maxiter"]):
-            try:
-                here = self._refresh()
-            except om.AnalysisError as error:
-                if good is None:
-                    raise
-                failed, self._x = self._x, good
-                if abs((failed - good) / limits.size(good)).max() < 1e-4:
-                    raise NotSolvedError(f"no way round failed runs: {error}") from None
-                limits.retreat(good, failed)
-                here = self._space.run(good)
-            x = good = self._x
+            here = self._refresh_or_retreat(runnable)
+            x = runnable = self._x
+            feasible = x if here.violation <= FEASIBLE else feasible
             problem = self._subproblem(x)
             new = self._optimize(problem)
             if self._is_optimal(here, new, problem):
                 return
             violations = [] if new.optimal else [*violations, here.violation]
-            if len(violations) > _PATIENCE and (
-                min(violations[-_PATIENCE:]) > 0.99 * min(violations[:-_PATIENCE])
-                and not limits.binding(x, new.x).any()
-            ):
+            if not self._is_stuck(violations, x, new.x):
+                self._limits.adapt(x, new.x)
+                self._x = new.x
+            elif feasible is not None and self._limits.shares.max() > 0.01:
+                # A long step has led into a pocket with no feasible design.
+                self._limits.narrow()
+                self._x, feasible, violations = feasible, None, []
+            elif here.violation > FEASIBLE:
                 raise NotSolvedError(
                     f"no feasible design was found; a constraint is short by {here.violation:.3g}."
-                    if here.violation > FEASIBLE
-                    else f"{self.options['optimizer']} cannot solve a cycle; raise maxiter."
                 )
-            limits.adapt(x, new.x)
-            self._x = new.x
+            else:
+                raise NotSolvedError(f"{self.options['optimizer']} cannot solve a cycle's problem.")
         raise NotSolvedError(
             f"not converged in {len(self.history)} cycles; raise max_cycles and maxiter."
         )
 
+    def _refresh_or_retreat(self, runnable: Array | None) -> Responses:
+        """Refresh at the current design or, while the model fails, halfway back to the last."""
+        for attempt in range(_RETREATS + 1):
+            try:
+                return self._refresh()
+            except om.AnalysisError as error:
+                if runnable is None:
+                    raise
+                reason = error
+                self._limits.retreat(runnable, self._x)
+                self._x = runnable if attempt == _RETREATS else (runnable + self._x) / 2
+        raise NotSolvedError(f"no way round failed runs: {reason}")
+
+    def _is_stuck(self, violations: list[float], x: Array, new: Array) -> bool:
+        """Return whether several cycles have come no nearer to a feasible design."""
+        if len(violations) <= _PATIENCE:
+            return False
+        striding = (self._limits.shares[self._limits.binding(x, new)] > 0.05).any()
+        return not striding and min(violations[-_PATIENCE:]) > 0.98 * min(violations[:-_PATIENCE])
+
     def _is_optimal(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
-        gain = abs(here.objective - new.responses.objective) / problem.unit
+        gain = float(here.objective - new.responses.objective) / problem.unit
         held = self._limits.binding(problem.start, new.x)
         if held.any():  # A small gain then proves little: judge its rate over a step of 1%.
             gain *= max(1.0, 0.01 / self._limits.shares[held].min())

@@ -9,12 +9,13 @@ from numpy.linalg import norm
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.drivers._local_model import LocalModel, Sample
-from rbdo_mdao.drivers._trackers import Tracker
+from rbdo_mdao.drivers._trackers import ELSEWHERE, Tracker
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response, SystemLimit
 from rbdo_mdao.reliability._two_sided import either_side
 
-_ELSEWHERE = 0.5  # Radians between the points of different failure regions.
+_MOST_REGIONS = 8
+_SHARPNESS = 4000.0  # Two equal indices give a least one that is lower by 2e-4.
 _LEAST_RADIUS = 0.1
 
 
@@ -74,27 +75,40 @@ class TrackedEntry:
 
     @property
     def lost(self) -> bool:
-        """Whether the limit state is too rough to be followed by single runs."""
-        return any(tracker.surprises >= 2 for _, tracker in self.trackers)
+        """Whether single runs will not do: the output is too rough, or both its bounds count."""
+        near = {side for side, t in self.trackers if 0 < t.margin + 0.5 < 0.5 + 7 / self.radius}
+        return len(near) > 1 or any(tracker.surprises >= 2 for _, tracker in self.trackers)
 
     def refresh(self, response: Response, target: float, shared: list[Array]) -> None:
         self.radius = max(target, _LEAST_RADIUS)
-        for limit, tracker in self.pairs(response):
-            tracker.refresh(limit, self.radius, shared)
+        limits = self._sides(response)
+        for side, tracker in list(self.trackers):
+            if former := tracker.refresh(limits[side], self.radius, shared):
+                self.trackers.append((side, former))
         if not self.trackers:
-            centre, sides = np.zeros(response.size), enumerate(self._sides(response))
-            self.trackers = [(i, self._kind(side, self.radius, centre)) for i, side in sides]
+            centre = np.zeros(response.size)
+            self.trackers = [(i, self._kind(g, self.radius, centre)) for i, g in enumerate(limits)]
         # Two that have met in one region would count it twice.
         distinct: list[tuple[int, Tracker]] = []
-        for side, tracker in sorted(self.trackers, key=lambda each: each[1].margin):
-            apart = (norm(tracker.u - other.u) for own, other in distinct if own == side)
-            if min(apart, default=np.inf) >= _ELSEWHERE / 2 * self.radius:
+        for side, tracker in sorted(self.trackers, key=lambda each: each[1].residual):
+            apart = (
+                norm(tracker.heading - other.heading) for own, other in distinct if own == side
+            )
+            if min(apart, default=np.inf) >= ELSEWHERE / 2:
                 distinct.append((side, tracker))
-        self.trackers = distinct
+        self.trackers = sorted(distinct, key=lambda each: each[1].margin)[:_MOST_REGIONS]
+        for side, tracker in self.trackers:
+            tracker.has_sibling = sum(own == side for own, _ in self.trackers) > 1
 
-    def estimate(self, response: Response) -> Estimate:
-        parts = [tracker.estimate(limit) for limit, tracker in self.pairs(response)]
-        estimate = reduce(either_side, parts)
+    def estimate(self, response: Response, *, add_regions: bool) -> Estimate:
+        """Return the frozen estimate. To first order, only the worst region of a side counts."""
+        limits = self._sides(response)
+        sides = [
+            [tracker.estimate(limit) for own, tracker in self.trackers if own == side]
+            for side, limit in enumerate(limits)
+        ]
+        join = either_side if add_regions else _worse
+        estimate = reduce(either_side, [reduce(join, side) for side in sides if side])
         return replace(estimate, quantile=Extrapolated().at(response.p))
 
     def hand_over(self, response: Response) -> None:
@@ -115,7 +129,7 @@ class TrackedEntry:
         side = min(range(len(limits)), key=lambda i: limits[i].value(u))
         direction = u / norm(u)
         for own, tracker in self.trackers:
-            if own == side and norm(tracker.u / self.radius - direction) < _ELSEWHERE:
+            if own == side and norm(tracker.heading - direction) < ELSEWHERE:
                 if relearn:
                     tracker.move_to(limits[side], u)
                 return False
@@ -130,3 +144,17 @@ class TrackedEntry:
         limit = self._entry.limit(response)
         sides = limit.members if isinstance(limit, SystemLimit) else (limit,)
         return [side for side in sides if isinstance(side, OutputLimit)]
+
+
+def _worse(first: Estimate, second: Estimate) -> Estimate:
+    """Return the estimate with the lower index, the corner between the two rounded off."""
+    low, high = sorted((first, second), key=lambda estimate: estimate.index.value)
+    a, b = low.index, high.index
+    odds = np.exp(_SHARPNESS * (a.value - b.value))
+    if odds < 1e-12:
+        return low
+    index = Value(
+        a.value - np.log1p(odds) / _SHARPNESS,
+        lambda: (a.derivative() + odds * b.derivative()) / (1 + odds),
+    )
+    return replace(low, index=index)

@@ -15,6 +15,8 @@ from rbdo_mdao.drivers._space import Responses, Space
 
 OPTIMIZERS = ("SLSQP", "COBYLA", "COBYQA", "trust-constr")
 FEASIBLE = 5e-5
+# With its default barrier, trust-constr stops well inside the constraints.
+_DEFAULTS = {"trust-constr": {"initial_barrier_parameter": 1e-6, "initial_barrier_tolerance": 1e-6}}
 
 
 @dataclass(frozen=True)
@@ -169,5 +171,5 @@ class Subproblem:
                 bounds=bounds,
                 constraints=constraints,
                 tol=self.tol,
-                options=dict(self.options),
+                options={**_DEFAULTS.get(self.optimizer, {}), **self.options},
             )

@@ -1,5 +1,6 @@
 """Trackers: each follows one worst-case point through the designs, in place of its search."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from rbdo_mdao.reliability._search import LowestInBall, Point, search, visit
 
 #: Error allowed in the direction of a worst-case point. That of its margin is about the square.
 TURN_TOL = 2e-3
+#: Points whose directions are this far apart belong to different failure regions.
+ELSEWHERE = 0.5
 #: The index of a design at which the model fails: finite, so that an optimizer steps back.
 FAILED_INDEX = -1e3
 
@@ -39,6 +42,13 @@ class ModelledLimit:
     def point(self, u: Array) -> Point:
         return Point(u, self.value(u), self.gradient(u))
 
+    def centre_seen_from(self, u: Array) -> Point:
+        """Return the centre on the tangent plane in x at `u`; curvature does not carry that far."""
+        origin, slopes = np.zeros(u.size), self._slopes(u)
+        way = self.response.model_inputs(origin) - self.response.model_inputs(u)
+        gradient = self.response.transform.pullback(origin, slopes[: u.size])
+        return Point(origin, self.value(u) + float(slopes @ way), gradient)
+
     def _slopes(self, u: Array) -> Array:
         return self.model.gradient(self.response.model_inputs(u))
 
@@ -51,42 +61,58 @@ class Tracker:
 
     def __init__(self, limit: OutputLimit, radius: float, start: Array) -> None:
         self.u = start
+        #: The direction of `u`, or its last one while `u` is at the centre.
+        self.heading = start / (norm(start) or 1.0)
         self.active = True
         #: How often a run contradicted all that was known, as next to a pole or a jump.
         self.surprises = 0
+        #: Whether another tracker follows another failure region of the same limit state.
+        self.has_sibling = False
         self._run, sample = _sample_near(limit, start)
         self._model = LocalModel([sample], _spread(limit.response))
         self._learnt_at = limit.response.p  # The design of `_run`.
         self._searched_at: Array | None = None  # The design of the last run of its own choosing.
         self._radius = 0.0  # Of `u`; zero while even the centre fails.
         self._scale = 1.0
-        self._residual = np.inf
+        self.residual = np.inf
         self._longest_turn = 2.0
         self.margin = self._aim(limit, radius)
 
     @property
     def settled(self) -> bool:
         """Whether the worst-case point has been found, or does not matter."""
-        return not self.active or self._residual <= TURN_TOL
+        return not self.active or self.residual <= TURN_TOL
 
-    def refresh(self, limit: OutputLimit, radius: float, shared: list[Array]) -> None:
+    def refresh(self, limit: OutputLimit, radius: float, shared: list[Array]) -> "Tracker | None":
         """Run the model if this limit state may matter at the new design, and aim anew.
 
         `shared` holds the points run for other limit states at this design, and gains this one's.
+        If the run meets a worse way to fail, this tracker follows that, and its former self is
+        returned, because the way it left still limits the design.
         """
-        held, drifted = self.u, self._drifted(limit.response.p)
+        held, drifted = self.u, self._drifted(limit)
         expected = self._aim(limit, radius)
-        near = expected < 0.5 + abs(expected - self.margin) / 2
-        self.active = near or (drifted and not shared)
+        # A region counts beside its siblings even when it is not the worst, and must not learn
+        # from their runs.
+        shared_runs = [] if self.has_sibling else shared
+        near = expected < (2.0 if self.has_sibling else 0.5) + abs(expected - self.margin) / 2
+        self.active = near or (drifted and not shared_runs)
+        former = copy(self)
         if self.active:
             self._run_model(limit, radius, held)
             shared.append(self._run.u)
-        elif shared and (drifted or not limit.response.evaluator.row_by_row):
-            if found := _sample(limit, min(shared, key=lambda u: float(norm(u - self.u)))):
-                self._learn(limit, *found)
+        elif shared_runs and (drifted or not limit.response.evaluator.row_by_row):
+            self._borrow(limit, shared)
         self.margin = self._aim(limit, radius)
         if not self.active and self.margin < 0.1:  # A borrowed run has shown that it matters.
-            self.active, self._residual = True, np.inf
+            self.active, self.residual = True, np.inf
+        elif self.active and former._is_hidden_by(limit, self._run):
+            former.margin, former.active, former.residual = expected, expected < 0.1, np.inf
+            self._model = LocalModel([self._model.latest], _spread(limit.response))
+            self.heading, self.surprises = self._run.downhill, former.surprises
+            self.margin = self._aim(limit, radius)
+            return former
+        return None
 
     def estimate(self, limit: OutputLimit) -> Estimate:
         """Return the frozen estimate at any design."""
@@ -106,60 +132,74 @@ class Tracker:
     def move_to(self, limit: OutputLimit, u: Array) -> None:
         """Learn from a point that the mode's own search found to be worse than expected."""
         self._learn(limit, *_sample_near(limit, u))
-        self.u = u
+        self.u, self.heading = u, u / (norm(u) or 1.0)
 
     def _run_model(self, limit: OutputLimit, radius: float, held: Array) -> None:
         """Run at the expected point. `held` is where the optimizer took the point to be."""
         self._learn(limit, *_sample_near(limit, self._aside(limit, self._searched_at)))
         self._note_residual(limit)
 
-    def _drifted(self, p: Array) -> bool:
+    def _is_hidden_by(self, limit: OutputLimit, run: Point) -> bool:
+        """Return whether a run met another way to fail, and nothing shows this one to be false."""
+        turned = run.slope and norm(run.downhill - self.heading) > 2 * ELSEWHERE
+        if not (turned and self.heading.any()):
+            return False
+        return limit.value(self.u) < self._modelled(limit).value(self.u) + 1e-3 * self._scale
+
+    def _borrow(self, limit: OutputLimit, shared: list[Array]) -> None:
+        """Learn from the nearest run made for another limit state."""
+        if found := _sample(limit, min(shared, key=lambda u: float(norm(u - self.u)))):
+            self._learn(limit, *found)
+
+    def _drifted(self, limit: OutputLimit) -> bool:
         """Return whether the design has left the range in which the local model can be trusted."""
-        before = self._learnt_at
-        return bool((abs(p - before) > 0.2 * np.maximum(abs(p), abs(before))).any())
+        return limit.response.moved_from(self._learnt_at) > 0.2
 
     def _aside(self, limit: OutputLimit, before: Array | None) -> Array:
         if not self._radius or norm(self.u) < 0.99 * self._radius:
             return self.u
-        return self._radius * turned_aside(self.u / norm(self.u), limit.response.p, before, 0)
+        moved = 1.0 if before is None else limit.response.moved_from(before)
+        return self._radius * turned_aside(self.u / norm(self.u), moved)
 
     def _note_residual(self, limit: OutputLimit) -> None:
         """Record how far the run was from a worst case, and damp the turns if that grows."""
-        before, self._residual = self._residual, np.inf
+        before, self.residual = self.residual, np.inf
         self._searched_at = limit.response.p
         if self._radius:
             inside = self._run.radius < 0.99 * self._radius
             centre = self._modelled(limit).value(np.zeros(limit.size)) if inside else self._run.g
-            self._residual = LowestInBall(self._radius, centre).residual(self._run)
-        worse = before < self._residual < np.inf and self._residual > 0.05
+            self.residual = LowestInBall(self._radius, centre).residual(self._run)
+        worse = before < self.residual < np.inf and self.residual > 0.05
         self._longest_turn = float(np.clip(self._longest_turn * (0.5 if worse else 1.5), 0.05, 2))
 
     def _learn(self, limit: OutputLimit, point: Point, sample: Sample) -> None:
         before = self._model
         self._model = before.including(sample, _spread(limit.response))
         if len(self._model.samples) == 1 and not np.array_equal(before.latest.x, sample.x):
-            self.surprises += not self._drifted(limit.response.p)
+            self.surprises += not self._drifted(limit)
         self._run, self._learnt_at = point, limit.response.p
 
     def _aim(self, limit: OutputLimit, radius: float) -> float:
         """Move `u` to the local model's worst case, which costs no run, and return the margin."""
         modelled = self._modelled(limit)
-        centre = modelled.point(np.zeros(limit.size))
+        centre = modelled.centre_seen_from(self.u)
         self._scale = centre.slope or limit.scale or abs(centre.g) or 1.0
         if centre.g < 0 and centre.slope:
             # The worst case of a design this weak is flat, and only the centre shows the way out.
             self.u, self._radius = centre.u, 0.0
             return centre.g / self._scale - radius
-        held = self.u.any()
-        start = self.u / norm(self.u) if held else centre.downhill
-        start = radius * (start if start.any() else turned_aside(start, limit.response.p, None, 0))
+        held = self.heading.any()
+        start = self.heading if held else centre.downhill
+        start = radius * (start if start.any() else turned_aside(start))
         goal, flat = LowestInBall(radius, centre.g), Curvature.zero(limit.size)
         u = search(modelled, goal, modelled.point(start), flat, 1e-5, 30).point.u
         if held and norm(u - start) > self._longest_turn * radius:
             u = start + (u - start) * (self._longest_turn * radius / norm(u - start))
             u *= radius / norm(u)
         self.u, self._radius, g = u, radius, modelled.value(u)
-        self._scale = max(centre.g - g, 0.0) / radius or self._scale
+        self.heading = u / (norm(u) or 1.0)
+        drop = modelled.centre_seen_from(u).g - g
+        self._scale = drop / radius if drop > 1e-6 * self._scale else self._scale
         return g / self._scale
 
     def _modelled(self, limit: OutputLimit) -> ModelledLimit:
@@ -176,22 +216,28 @@ class Tracker:
 class SingleLoopTracker(Tracker):
     """The true model at the frozen point, which the gradient there then turns: no search at all."""
 
+    def __init__(self, limit: OutputLimit, radius: float, start: Array) -> None:
+        super().__init__(limit, radius, start)
+        self.u = self._aside(limit, None)
+
     def estimate(self, limit: OutputLimit) -> Estimate:
         return self._estimate_on(limit if self.active else self._modelled(limit))
 
-    def refresh(self, limit: OutputLimit, radius: float, shared: list[Array]) -> None:
+    def refresh(self, limit: OutputLimit, radius: float, shared: list[Array]) -> Tracker | None:
         before = self._searched_at
-        super().refresh(limit, radius, shared)
+        former = super().refresh(limit, radius, shared)
         # Once settled, the point stays put, so that the optimizer's last run serves again.
-        if self.active and self._residual <= TURN_TOL and abs(self._run.radius - radius) < 1e-9:
+        if self.active and self.residual <= TURN_TOL and abs(self._run.radius - radius) < 1e-9:
             self.u = self._run.u
         else:
             self.u = self._aside(limit, before)
+        return former
 
     def _run_model(self, limit: OutputLimit, radius: float, held: Array) -> None:
-        if self._radius and held.any() and abs(norm(held) - radius) > 1e-9:
-            held = self.u
-        self._learn(limit, *_sample_near(limit, held))  # The optimizer has already run it.
+        # The optimizer has already run the held point. It serves unless the target has changed, or
+        # the design so much that it may have become a saddle.
+        stale = abs(norm(held) - self._radius) > 1e-9 or self._drifted(limit)
+        self._learn(limit, *_sample_near(limit, self._aside(limit, None) if stale else held))
         self._note_residual(limit)
 
 
@@ -202,14 +248,14 @@ class ShiftTracker(SingleLoopTracker):
         before = self._searched_at
         super()._run_model(limit, radius, held)
         self._aim(limit, radius)
-        if not self._radius or self._residual <= TURN_TOL:
+        if not self._radius or self.residual <= TURN_TOL:
             return
         start, sample = _sample_near(limit, self._aside(limit, before))
         self._learn(limit, start, sample)
         centre = self._modelled(limit).value(np.zeros(limit.size))
         goal = LowestInBall(radius, centre, enough=-10 * radius * self._scale)
-        self.u = search(limit, goal, start, Curvature.zero(limit.size), TURN_TOL, 20).point.u
-        self._learn(limit, *_sample_near(limit, self.u))
+        found = search(limit, goal, start, Curvature.zero(limit.size), TURN_TOL, 20)
+        self.move_to(limit, found.point.u)
         self._note_residual(limit)
 
 
@@ -224,7 +270,7 @@ def _sample(limit: OutputLimit, u: Array) -> tuple[Point, Sample] | None:
 
 def _sample_near(limit: OutputLimit, u: Array) -> tuple[Point, Sample]:
     """Run the model at `u`, or as near to it as it will run on the way to the centre."""
-    aside = 1e-4 * turned_aside(0 * u, limit.response.p, None, 0)
+    aside = 1e-4 * turned_aside(0 * u)
     for trial in (u, 0.9 * u, 0.7 * u, 0.4 * u, 0 * u, aside):
         if found := _sample(limit, trial):
             return found

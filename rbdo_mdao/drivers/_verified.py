@@ -1,6 +1,6 @@
 """The driver whose design meets its targets in true probability."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,8 @@ from rbdo_mdao.reliability._verification import Verified, verify_limit
 _MAX_ROUNDS = 15
 _ACTIVE, _NEAR, _REMOTE = 2e-3, 1.0, 3.0  # Margins, in units of the reliability index.
 _FEW_ENTRIES = 50  # Up to this many, even remote ones are measured at the end.
-# In units of rtol: the half-width of a deciding interval, and how far under its target a design is
-# aimed, so that the whole interval fits below the target plus rtol.
-_WIDTH, _AIM = 0.6, 0.3
+# The share of rtol by which a fresh estimate may differ from its target. The rest is for its error.
+_WINDOW = 0.8
 
 
 @dataclass
@@ -48,15 +47,15 @@ class VerifiedDriver(SequentialDriver):
 
     It converges as `SAPDriver` does, measures each target on the true model as `verify` does,
     moves the working targets up or down by the difference, and repeats. It succeeds when fresh
-    samples put every probability's 95% interval below ``(1 + rtol)`` times its target, and every
-    active one's estimate above ``(1 - rtol)`` times it.
+    samples, with a 95% interval no wider than `rtol`, put every active probability within `rtol` of
+    its target and every other one below it.
 
     It takes the options of `SAPDriver`, and `rtol`, `max_calls` and `seed`.
 
     Attributes
     ----------
     verification : Verification
-        The measurements at the final design. Its verdicts allow for `rtol`.
+        The measurements at the final design. A probability within `rtol` of its target "meets" it.
     """
 
     def __init__(self, rtol: float = 0.02, **kwargs: Any) -> None:
@@ -84,6 +83,8 @@ class VerifiedDriver(SequentialDriver):
 
     def _solve(self) -> str:
         self.verification = Verification({})
+        for plan in self._plans:
+            plan.add_regions = True
         watches = [
             _Watch(plan, entry, entry.target)
             for plan in self._plans
@@ -91,11 +92,11 @@ class VerifiedDriver(SequentialDriver):
             for entry in mode.entries
             if entry.target is not None
         ]
-        for number in range(_MAX_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             self._converge_and_check()
             watches = [watch for watch in watches if watch.plan.latest]
             try:
-                if self._passes(watches, first=number == 0):
+                if self._passes(watches):
                     return f"verified within {self.options['rtol']:.1%} of the targets."
             finally:
                 self._publish(watches)
@@ -109,20 +110,18 @@ class VerifiedDriver(SequentialDriver):
             self._limits.reopen()
             self._converge()
 
-    def _passes(self, watches: list[_Watch], first: bool) -> bool:
+    def _passes(self, watches: list[_Watch]) -> bool:
         """Measure the targets, correct those that are off, and return whether none was."""
         for watch in watches:
             watch.record = None
         near = [watch for watch in watches if watch.margin < _NEAR]
-        # The first correction is usually large, so a rough measurement is enough for it.
-        width = 2.5 if first else _WIDTH
-        if sum(not self._measure(watch, width) for watch in near):
+        if sum(not self._measure(watch) for watch in near):
             return False
         few = len(watches) <= _FEW_ENTRIES
         rest = [w for w in watches if w.margin >= _NEAR and (few or w.margin < _REMOTE)]
-        return not sum(not self._measure(watch, _WIDTH) for watch in rest)
+        return not sum(not self._measure(watch) for watch in rest)
 
-    def _measure(self, watch: _Watch, width: float) -> bool:
+    def _measure(self, watch: _Watch) -> bool:
         plan, rtol = watch.plan, self.options["rtol"]
         assert plan.latest is not None
         response, allowed = plan.latest.response, float(ndtr(-watch.target))
@@ -134,32 +133,38 @@ class VerifiedDriver(SequentialDriver):
         if explore:
             watch.explored_at = response.p
 
+        # The first correction is usually large, so a rougher measurement is enough for it.
+        rough = active and not watch.calls
         before = self._points()
         found = verify_limit(
             watch.entry.limit(response),
-            rtol=min(width * rtol, 0.5),
+            rtol=min(2.5 * rtol, 0.5) if rough else rtol,
             max_calls=self._calls_left(),
             seed=self.options["seed"],
             memory=watch.memory,
-            negligible=allowed * (0.1 if active else 1 + rtol),
+            negligible=allowed * (0.1 if active else 1.0),
             explore=explore,
         )
         watch.calls += self._points() - before
-        watch.record = judged(watch.entry, found, watch.calls, allowance=rtol)
+        watch.record = judged(watch.entry, found, watch.calls)
+        excess = found.pf / allowed - 1
+        precise = found.interval[1] - found.interval[0] <= 2.001 * rtol * found.pf
+        if precise and abs(excess) <= _WINDOW * rtol:
+            watch.record = replace(watch.record, verdict="meets")
         self._say(
             f"{watch.entry.label}: true pf {found.pf:.4g} ({found.interval[0]:.4g} to "
             f"{found.interval[1]:.4g}), target {allowed:.4g}, "
             f"{self._points() - self._points_before} points"
         )
-        if watch.record.verdict == "meets" and not (active and found.pf < (1 - rtol) * allowed):
+        if watch.record.verdict == "meets" and not (active and excess < -_WINDOW * rtol):
             return True
         if not found.reached and (found.pf > 0 or not active):
             raise NotSolvedError(f"{watch.entry.label!r} could not be verified: {found.message}.")
-        self._correct(watch, found, -float(ndtri(allowed * (1 - _AIM * rtol))))
+        self._correct(watch, found)
         return False
 
-    def _correct(self, watch: _Watch, found: Verified, wanted: float) -> None:
-        """Move the working target so that the true index becomes the one `wanted`."""
+    def _correct(self, watch: _Watch, found: Verified) -> None:
+        """Move the working target so that the true index becomes the target."""
         plan, label = watch.plan, watch.entry.label
         regions = [u for u, share in zip(found.regions, found.shares, strict=True) if share > 0.1]
         if plan.follow(label, regions):  # The estimate will change by itself: measure it again.
@@ -173,7 +178,7 @@ class VerifiedDriver(SequentialDriver):
                 (true - watch.indices[-1][1]) / (estimated - watch.indices[-1][0]), 0.5, 3
             )
         watch.indices.append((estimated, true))
-        working = estimated + np.clip((wanted - true) / slope, -1.5, 1.5)
+        working = estimated + np.clip((watch.target - true) / slope, -1.5, 1.5)
         plan.offsets[label] = float(np.clip(working, min(0.1, watch.target), 30)) - watch.target
 
     def _calls_left(self) -> int:

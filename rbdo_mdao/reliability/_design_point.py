@@ -229,7 +229,8 @@ class Finder:
             outward = last.point.u / last.point.radius
             side = 1.0 if outward @ last.point.downhill >= 0 else -1.0
             direction = side * outward + self.centre.downhill - last.centre.downhill
-        return turned_aside(direction, self.limit.response.p, last.p if last else None, self.seed)
+        moved = self.limit.response.moved_from(last.p) if last else 1.0
+        return turned_aside(direction, moved, self.seed)
 
     def _first_guess(self, goal: NearestOnSurface) -> Array:
         last = self._usable_last()
@@ -286,17 +287,13 @@ class Finder:
         return found.point is self.centre and self.limit.value(u) > self.centre.g
 
 
-def turned_aside(direction: Array, p: Array, before: Array | None, seed: int) -> Array:
-    """Return a unit vector near `direction`; the nearer, the less the design has changed.
+def turned_aside(direction: Array, moved: float = 1.0, seed: int = 0) -> Array:
+    """Return a unit vector near `direction`; the nearer, the less the design has `moved`.
 
     A search that starts on an axis of symmetry stays on it, and would take a saddle there for the
     design point.
     """
-    angle = _OFF_AXIS
-    if before is not None:
-        moved = abs(p - before) / np.maximum(np.maximum(abs(p), abs(before)), 1e-300)
-        angle *= moved.max(initial=0.0)
-    direction = direction + angle * _random_direction(direction.size, seed)
+    direction = direction + _OFF_AXIS * moved * _random_direction(direction.size, seed)
     return direction / norm(direction)
 
 

@@ -16,14 +16,18 @@ class Response:
     """The model's outputs at one design p, as functions of the standard normal point u.
 
     The model's input vector holds the random variables and then the entries `passed` of p.
+    `largest` holds the greatest size that each entry of p has had.
     """
 
-    def __init__(self, evaluator: Evaluator, law: Law, p: Array, passed: Indices) -> None:
+    def __init__(
+        self, evaluator: Evaluator, law: Law, p: Array, passed: Indices, largest: Array
+    ) -> None:
         self.evaluator = evaluator
         self.law = law
         self.transform = law.at(p)
         self.size = law.size
         self.p = p
+        self._least_size = np.maximum(0.01 * largest, 1e-300)
         self.passed = passed
         fixed = p[passed]
         unbounded = np.full(fixed.size, np.inf)
@@ -33,6 +37,11 @@ class Response:
             lower=np.concatenate([lower, -unbounded]),
             upper=np.concatenate([upper, unbounded]),
         )
+
+    def moved_from(self, before: Array) -> float:
+        """Return the greatest relative change of an input since another design."""
+        size = np.maximum(np.maximum(abs(self.p), abs(before)), self._least_size)
+        return float((abs(self.p - before) / size).max(initial=0.0))
 
     def model_inputs(self, u: Array) -> Array:
         """Return the model's input vector at a point, or at each row of points."""

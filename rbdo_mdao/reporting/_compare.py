@@ -18,11 +18,15 @@ from rbdo_mdao.components import _verify
 from rbdo_mdao.components._owner import AnalysisOwner
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import DesignSpace
-from rbdo_mdao.evaluation._openmdao_private import driver_metadata, scaled_bounds
+from rbdo_mdao.evaluation._openmdao_private import (
+    driver_metadata,
+    scaled_bounds,
+    scipy_result,
+    setup_arguments,
+)
 from rbdo_mdao.problems._catalog import load
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reporting._comparison import Comparison, ComparisonRow
-from rbdo_mdao.reporting._openmdao_private import scipy_result, setup_arguments
 from rbdo_mdao.reporting._strategies import Strategy, crossed, labelled
 
 Builder = Callable[[], om.Problem]

@@ -46,14 +46,9 @@ OWN_PROBLEMS = {
         {"std": 0.8},
     ),
     "saddle": (lambda x: x[0] - 3 - (x[1] - 5) ** 2, "d[0] + 1e3 * (d[1] - 5)**2", {}),
-    "wavy": (
-        lambda x: [-x[0] * np.sin(4 * x[0]) - 1.1 * x[1] * np.sin(2 * x[1]), x[0] + x[1] - 3],
-        "(d[0] - 3.7)**2 + (d[1] - 4)**2",
-        {"std": 0.1, "start": (2.7, 2.7), "bounds": (0, 4), "beta": 2},
-    ),
     "inactive": (lambda x: x[0] + x[1], "(d[0] - 3)**2 + (d[1] - 7)**2 + 1", {}),
     "two-sided": (lambda x: x[0] * x[1], "d[0] + 2 * d[1]", {"lower": 8, "upper": 16, "beta": 2}),
-    "through zero": (lambda x: x[0] - x[1] ** 2 + 4, "d[0] + d[1]", {"bounds": (-10, 10)}),
+    "through zero": (lambda x: x[0] - x[1] ** 2 / 4 + 4, "d[0] + d[1]", {"bounds": (-10, 10)}),
 }
 
 
@@ -64,6 +59,41 @@ def test_same_optimum_as_the_double_loop(name, driver):
     prob = design(g, cost, driver(), **options)
     assert optimum(prob) == approx(optimum(design(g, cost, slsqp(tol=1e-8), **options)), rel=2e-4)
     assert len(prob.driver.history) <= 25
+
+
+def worst_on_circle(g, centre, radius):
+    angle = np.linspace(0, 2 * np.pi, 100_000)
+    return g(np.reshape(centre, (2, 1)) + radius * np.array([np.cos(angle), np.sin(angle)])).min()
+
+
+@every_driver
+def test_two_worst_cases_that_take_turns(driver):
+    def g(x):
+        return x[0] - x[1] ** 2 + 4
+
+    prob = design(g, "d[0] + d[1]", driver(), bounds=(-10, 10))
+    best = minimize_scalar(lambda b: b - worst_on_circle(g, (0, b), 0.9), bounds=(-1, 1)).fun
+    assert optimum(prob) == approx(best, abs=1e-3)
+    assert worst_on_circle(g, prob.get_val("d"), 0.9) > -1e-5
+
+
+@every_driver
+def test_the_least_of_several_outputs_as_one_mode(driver):
+    prob = design(
+        lambda x: min(x[0] - 1, 50 * (x[1] - 2), x[2] - 3), "sum(d)", driver(), start=[5] * 3
+    )
+    assert optimum(prob) == approx(6 + 3 * 0.9, rel=1e-4)
+
+
+@every_driver
+def test_a_long_step_into_an_infeasible_pocket_is_taken_back(driver):
+    def g(x):
+        return -x[0] * np.sin(4 * x[0]) - 1.1 * x[1] * np.sin(2 * x[1])
+
+    cost = "(d[0] - 3.7)**2 + (d[1] - 4)**2"
+    prob = design(g, cost, driver(), std=0.1, start=(2.7, 2.7), bounds=(0, 4), beta=2)
+    assert optimum(prob) < 1.31
+    assert worst_on_circle(g, prob.get_val("d"), 0.2) == approx(0, abs=1e-3)
 
 
 @every_driver
