@@ -26,6 +26,8 @@ from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reliability._moments import Moments
+from rbdo_mdao.reliability._monte_carlo import MonteCarlo
+from rbdo_mdao.reliability._tabulated import with_data_error
 
 _DESIGNS_KEPT = 4
 
@@ -66,10 +68,12 @@ class Analysis:
         bound = model.bind(requests, outputs, owner)
         variables = {variable.name: variable for variable in bound.inputs}
 
-        self.inputs = collect_inputs(declared.distributions, variables)
+        self.inputs = collect_inputs(declared, variables)
         self.layout = Layout({name: variable.shape for name, variable in self.inputs.items()})
         random = Layout({name: variables[name].shape for name in declared.random})
-        self.law = Law(declared.distributions, random, self.layout, declared.dependence)
+        self.law = Law(
+            declared.distributions, random, self.layout, declared.dependence, declared.joints
+        )
         passed = [self.layout.indices(name) for name in declared.parameters]
         self._passed = np.concatenate(passed) if passed else np.zeros(0, dtype=np.intp)
 
@@ -81,8 +85,16 @@ class Analysis:
         }
         for name, system in declared.systems.items():
             self.modes[name] = bind_system(system, self.modes, method)
+        for name, mode in self.modes.items():
+            if mode.method._needs_smooth_law and not self.law.smooth:
+                raise ValueError(
+                    f"{type(mode.method).__name__}, the method of {name!r}, needs marginals and "
+                    "cannot serve add_joint. Use method=GPCE() or method=MonteCarlo()."
+                )
         self.moments = {
-            name: BoundMoments(*next(located), moments.method or method or FORM(), Memory())
+            name: BoundMoments(
+                *next(located), self._for_moments(moments.method or method), Memory()
+            )
             for name, moments in declared.moments.items()
         }
         #: The answers behind the outputs, as against those at a finite-difference step.
@@ -162,6 +174,11 @@ class Analysis:
             worst = replace(worst, status=doubtful.status, message=message)
         return replace(worst, entries=records)
 
+    def _for_moments(self, method: Method | None) -> Method:
+        if self.law.smooth:
+            return method or FORM()
+        return method if method and not method._needs_smooth_law else MonteCarlo(samples=4096)
+
     def _typical_point(self) -> Array:
         """Return the model's inputs at the centre of the default design."""
         p = self.layout.pack({name: variable.default for name, variable in self.inputs.items()})
@@ -175,11 +192,13 @@ class Analysis:
         before = replace(self.evaluator.calls)
         tasks = [entry.task(snapshot.response) for mode in modes for entry in mode.entries]
         try:
-            estimates = iter(modes[0].method._analyse_all(tasks))
+            found = modes[0].method._analyse_all(tasks)
         except om.AnalysisError as error:
             names = ", ".join(repr(mode.name) for mode in modes)
             raise om.AnalysisError(f"{self.path!r}, failure mode {names}: {error}") from None
-        now = self.evaluator.calls
+        if rows := self.law.table_rows:
+            found = [with_data_error(e, rows, t.target) for e, t in zip(found, tasks, strict=True)]
+        estimates, now = iter(found), self.evaluator.calls
         spent = Calls(now.values - before.values, now.gradients - before.gradients)
         for mode in modes:
             snapshot.estimates[mode.name] = [next(estimates) for _ in mode.entries]

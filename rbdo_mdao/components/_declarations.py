@@ -1,6 +1,6 @@
 """What a user states about a reliability problem, before any model is built."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -19,8 +19,9 @@ from rbdo_mdao.components._checks import (
 )
 from rbdo_mdao.evaluation._model import Request
 from rbdo_mdao.probability._copulas import Copula
-from rbdo_mdao.probability._dependence import Correlation, Coupling
-from rbdo_mdao.probability._distributions import Distribution, as_distribution
+from rbdo_mdao.probability._dependence import Correlation, Coupling, as_names
+from rbdo_mdao.probability._distributions import Distribution, Normal, as_distribution
+from rbdo_mdao.probability._joint import Joint
 from rbdo_mdao.reliability._method import Method
 
 
@@ -62,6 +63,7 @@ class Declarations:
     random: dict[str, Request] = field(default_factory=dict)
     parameters: dict[str, Request] = field(default_factory=dict)
     dependence: list[Correlation | Coupling] = field(default_factory=list)
+    joints: list[Joint] = field(default_factory=list)
     modes: dict[str, DeclaredMode] = field(default_factory=dict)
     systems: dict[str, DeclaredSystem] = field(default_factory=dict)
     moments: dict[str, DeclaredMoments] = field(default_factory=dict)
@@ -133,6 +135,48 @@ class Declaring:
     def couple(self, names: Sequence[str], copula: Copula) -> None:
         """Join random variables by a copula; their marginals stay as declared."""
         self._declared.dependence.append(Coupling(names, copula))
+
+    def add_joint(
+        self,
+        names: Sequence[str],
+        distribution: Any,
+        units: Mapping[str, str] | None = None,
+        shift: Mapping[str, str] | None = None,
+        scale: Mapping[str, str] | None = None,
+    ) -> None:
+        """Make variables random by a joint law or by measured samples, in place of `add_random`.
+
+        Only `MonteCarlo` and `GPCE` serve such a law, unless it is a multivariate normal.
+
+        Parameters
+        ----------
+        names : sequence of str
+            Independent variables of the model. An array takes a column for each entry.
+        distribution : array_like, DataFrame or object
+            Samples, one in each row; a DataFrame's columns are matched by name. Or a law with a
+            method ``rvs(size=, random_state=)``, as SciPy's multivariate distributions have.
+        units : mapping, optional
+            Units of the samples by variable; the model's own by default.
+        shift, scale : mapping, optional
+            By variable, the name of an input of this system: ``x = shift + scale * sample``.
+        """
+        names, units = as_names(names), dict(units or {})
+        for name in set(units) - set(names):
+            raise ValueError(f"add_joint: units names {name!r}. {suggest(name, names)}")
+        for name in names:
+            check_units(units.get(name), f"Random variable {self._unused_variable(name)!r}")
+        if not (shift or scale) and (normal := _as_normal(distribution, len(names))):
+            for name, mean, std in zip(names, *normal[:2], strict=True):
+                self.add_random(name, Normal(mean=mean, std=std), units.get(name))
+            self.correlate(names, normal[2])
+            return
+        joint = Joint(names, distribution, shift, scale)
+        for name in (*joint.shift.values(), *joint.scale.values()):
+            check_name(name, "a shift or a scale")
+        columns = joint.rows.shape[1]
+        shape = (columns,) if len(names) == 1 and columns > 1 else ()
+        self._declared.random |= {name: Request(name, units.get(name), shape) for name in names}
+        self._declared.joints.append(joint)
 
     def add_failure_mode(
         self,
@@ -266,6 +310,14 @@ class Declaring:
         return key
 
 
+def _as_normal(law: Any, count: int) -> tuple[Array, Array, Array] | None:
+    """Return the means, spreads and correlations of SciPy's normal law for `count` variables."""
+    if type(law).__name__ != "multivariate_normal_frozen" or not 1 < law.dim == count:
+        return None
+    std = np.sqrt(np.diag(law.cov))
+    return law.mean, std, law.cov / np.outer(std, std)
+
+
 def _output(name: str, output: str | None, units: str | None, owner: str) -> Request:
     if output is not None and not isinstance(output, str):
         raise TypeError(f"{owner}: output={output!r} must be the name of a model output.")
@@ -279,6 +331,8 @@ def check_complete(declared: Declarations) -> None:
     if not (declared.modes or declared.moments):
         raise ValueError("there is nothing to analyse; call add_failure_mode before setup.")
     for name in (name for dependence in declared.dependence for name in dependence.names):
+        if name in declared.random and name not in declared.distributions:
+            raise ValueError(f"{name!r} has a joint law, so it cannot be in another dependence.")
         if name not in declared.random:
             raise ValueError(
                 f"{name!r} is given a dependence but is not a random variable. "

@@ -1,33 +1,31 @@
 """The inputs of a reliability component: parameters, and the names used in distributions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 from openmdao.utils.units import unit_conversion
 
 from rbdo_mdao.components._checks import outer_name
+from rbdo_mdao.components._declarations import Declarations
 from rbdo_mdao.evaluation._model import Variable
-from rbdo_mdao.probability._parameters import Distribution, Reference
+from rbdo_mdao.probability._parameters import Reference
 
 
 def collect_inputs(
-    distributions: Mapping[str, Distribution], variables: Mapping[str, Variable]
+    declared: Declarations, variables: Mapping[str, Variable]
 ) -> dict[str, Variable]:
     """Return each input with its units, shape and default, given the model's `variables`."""
-    inputs = {name: v for name, v in variables.items() if name not in distributions}
-    parameters = set(inputs)
-    for name, distribution in distributions.items():
-        for reference in distribution.references:
-            wanted = _implied_input(reference, variables[name])
-            known = inputs.setdefault(wanted.name, wanted)
-            use = f"the {reference.parameter} of {name!r}"
-            if known.units != wanted.units and None not in (known.units, wanted.units):
-                _require_same_units(known, wanted, use)
-            if wanted.name not in parameters:
-                if known.shape != wanted.shape:  # One number serves variables of any shape.
-                    known = replace(known, shape=(), default=np.array(known.default.flat[0]))
-                inputs[wanted.name] = replace(known, units=known.units or wanted.units)
+    inputs = {name: variables[name] for name in declared.parameters}
+    for name, reference in _references(declared):
+        wanted = _implied_input(reference, variables[name])
+        known = inputs.setdefault(wanted.name, wanted)
+        if known.units != wanted.units and None not in (known.units, wanted.units):
+            _require_same_units(known, wanted, f"the {reference.parameter} of {name!r}")
+        if wanted.name not in declared.parameters:
+            if known.shape != wanted.shape:  # One number serves variables of any shape.
+                known = replace(known, shape=(), default=np.array(known.default.flat[0]))
+            inputs[wanted.name] = replace(known, units=known.units or wanted.units)
 
     outside: dict[str, str] = {}
     for name in inputs:
@@ -37,6 +35,14 @@ def collect_inputs(
                 f"{outer_name(name)!r}; rename one."
             )
     return inputs
+
+
+def _references(declared: Declarations) -> Iterator[tuple[str, Reference]]:
+    for name, distribution in declared.distributions.items():
+        yield from ((name, reference) for reference in distribution.references)
+    for joint in declared.joints:
+        yield from ((name, Reference(to, "shift", "location")) for name, to in joint.shift.items())
+        yield from ((name, Reference(to, "scale", "number")) for name, to in joint.scale.items())
 
 
 def _implied_input(reference: Reference, variable: Variable) -> Variable:

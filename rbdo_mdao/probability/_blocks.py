@@ -34,7 +34,7 @@ class Block:
     ) -> None:
         self.marginals = Marginals(distributions, variables, inputs)
         entries = np.concatenate([variables.indices(name) for name in distributions])
-        self.columns = as_slice(entries)
+        self.columns, self._size = as_slice(entries), entries.size
         self.inputs, owners = np.unique(self.marginals.slot_inputs, return_inverse=True)
         self.slot_sums = csr_array(
             (np.ones(owners.size), (owners, np.arange(owners.size))),
@@ -46,6 +46,13 @@ class Block:
         elif isinstance(dependence, Coupling):
             label = f"The {type(dependence.copula).__name__} of {listing(dependence.names)}"
             self.copula = dependence.copula._map(entries.size, label)
+
+    @property
+    def moving(self) -> NDArray[np.bool_]:
+        """Which of its entries depend on p at fixed u."""
+        moves = np.full(self._size, self.copula is not None and self.inputs.size > 0)
+        moves[self.marginals.slot_entries] = True
+        return moves
 
     def at(self, p: Array) -> "BlockAt":
         return BlockAt(self, p)
@@ -106,3 +113,8 @@ class BlockAt:
     def spread(self) -> Array:
         below, above = self.marginals.to_x(np.repeat([[-1.0], [1.0]], self.marginals.size, axis=1))
         return np.maximum((above - below) / 2, np.spacing(np.abs(above)))
+
+    def saturates(self, z: float) -> bool:
+        steps = np.repeat([[-z], [1 - z], [z - 1], [z]], self.marginals.size, axis=1)
+        x = self.marginals.to_x(steps)
+        return bool((np.minimum(x[1] - x[0], x[3] - x[2]) < 0.02 * self.spread()).any())

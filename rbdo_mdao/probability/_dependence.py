@@ -24,7 +24,7 @@ class Correlation:
     """The Pearson correlation of physical variables: one number for every pair, or a matrix."""
 
     def __init__(self, names: Iterable[str], rho: ArrayLike) -> None:
-        self.names = _as_names(names)
+        self.names = as_names(names)
         self.rho = as_correlation(rho, f"The correlation of {listing(self.names)}")
 
 
@@ -32,7 +32,7 @@ class Coupling:
     """A copula over the entries of some variables, conditioned in the order named."""
 
     def __init__(self, names: Iterable[str], copula: Copula) -> None:
-        self.names = _as_names(names)
+        self.names = as_names(names)
         if not isinstance(copula, Copula):
             raise TypeError(
                 f"{listing(self.names)} must be coupled by a copula such as "
@@ -119,7 +119,7 @@ def _size(names: Iterable[str], variables: Layout) -> int:
     return sum(variables.slices[name].stop - variables.slices[name].start for name in names)
 
 
-def _as_names(names: Iterable[str]) -> tuple[str, ...]:
+def as_names(names: Iterable[str]) -> tuple[str, ...]:
     result = (
         tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
     )

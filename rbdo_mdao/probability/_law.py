@@ -5,11 +5,15 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao.probability._blocks import Block, BlockAt
 from rbdo_mdao.probability._dependence import Correlation, Coupling, dependent_groups
+from rbdo_mdao.probability._joint import Joint, JointBlock, JointBlockAt
 from rbdo_mdao.probability._parameters import Distribution
+
+AnyBlockAt = BlockAt | JointBlockAt
 
 
 class Law:
@@ -25,6 +29,8 @@ class Law:
         The layout of p. It may hold names that no distribution uses.
     dependence
         Variables not named here are independent.
+    joints
+        Tables of samples, for the variables that have no distribution.
     """
 
     def __init__(
@@ -33,27 +39,38 @@ class Law:
         variables: Layout,
         inputs: Layout,
         dependence: Sequence[Correlation | Coupling] = (),
+        joints: Sequence[Joint] = (),
     ) -> None:
-        if unmatched := set(distributions) ^ set(variables):
+        tabulated = {name for joint in joints for name in joint.names}
+        if unmatched := (set(distributions) | tabulated) ^ set(variables):
             raise ValueError(f"{min(unmatched)!r} needs both a distribution and a shape.")
         self.variables, self.inputs, self.size = variables, inputs, variables.size
-        rest = {name: distributions[name] for name in variables}
-        self.blocks = [
+        rest = {name: distributions[name] for name in variables if name not in tabulated}
+        self.blocks: list[Block | JointBlock] = [
             Block({name: rest.pop(name) for name in group.names}, variables, inputs, group)
             for group in dependent_groups(dependence, variables)
         ]
         if rest:
             self.blocks.append(Block(rest, variables, inputs))
+        tables = [JointBlock(joint, variables, inputs) for joint in joints]
+        self.blocks += tables
+        #: Whether x is a differentiable function of u, which searches and lines need.
+        self.smooth = not tables
+        #: The number of samples, if one table of them is the whole law.
+        self.table_rows = len(tables[0].rows) if tables and len(self.blocks) == 1 else None
 
     @cached_property
     def moving(self) -> Indices:
         """The entries of x that depend on p at fixed u."""
         moves = np.zeros(self.size, dtype=bool)
         for block in self.blocks:
-            entries = np.arange(self.size)[block.columns]
-            joint = block.copula is not None and block.inputs.size
-            moves[entries if joint else entries[block.marginals.slot_entries]] = True
+            moves[block.columns] = block.moving
         return np.flatnonzero(moves)
+
+    def points_of(self, rows: Indices) -> Array:
+        """Return the points in u that pick these rows, where one table is the whole law."""
+        assert self.table_rows is not None
+        return np.outer(ndtri((rows + 0.5) / self.table_rows), np.ones(self.size))
 
     def at(self, p: Array) -> "Transform":
         """Return the law at one p; raise ValueError if p gives a parameter an invalid value."""
@@ -69,7 +86,7 @@ class Transform:
     Every method takes one point with shape (N,), or n points as rows with shape (n, N).
     """
 
-    def __init__(self, blocks: list[BlockAt], size: int, input_size: int) -> None:
+    def __init__(self, blocks: list[AnyBlockAt], size: int, input_size: int) -> None:
         self.blocks, self.size, self._input_size = blocks, size, input_size
 
     def to_x(self, u: Array) -> Array:
@@ -122,21 +139,20 @@ class Transform:
 
     def saturates(self, z: float) -> bool:
         """Return whether some x has all but reached an end of its support at -z or z."""
-        for block in self.blocks:
-            steps = np.repeat([[-z], [1 - z], [z - 1], [z]], block.marginals.size, axis=1)
-            x = block.marginals.to_x(steps)
-            if (np.minimum(x[1] - x[0], x[3] - x[2]) < 0.02 * block.spread()).any():
-                return True
-        return False
+        return any(block.saturates(z) for block in self.blocks)
 
-    def _by_entry(self, pick: Callable[[BlockAt], Callable[..., Array]], *points: Array) -> Array:
+    def _by_entry(
+        self, pick: Callable[[AnyBlockAt], Callable[..., Array]], *points: Array
+    ) -> Array:
         leading, rows = self._as_rows(points)
         result = np.empty(rows[0].shape)
         for block in self.blocks:
             result[:, block.columns] = pick(block)(*(each[:, block.columns] for each in rows))
         return result.reshape(*leading, self.size)
 
-    def _by_input(self, pick: Callable[[BlockAt], Callable[..., Array]], *points: Array) -> Array:
+    def _by_input(
+        self, pick: Callable[[AnyBlockAt], Callable[..., Array]], *points: Array
+    ) -> Array:
         leading, rows = self._as_rows(points)
         result = np.zeros((len(rows[0]), self._input_size))
         for block in self.blocks:

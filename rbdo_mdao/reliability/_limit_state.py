@@ -51,7 +51,13 @@ class Response:
 
     def values(self, u: Array, *, remember: bool = True) -> Array:
         """Return every output at each row of `u`; NaN where the model failed."""
-        return self.evaluator.values(self.model_inputs(u), remember=remember)
+        # The rows of a short table come up again and again.
+        repeats = self.law.table_rows is not None and self.law.table_rows < 100_000
+        x = self.model_inputs(u)
+        if repeats and not remember:
+            x, copies = np.unique(x, axis=0, return_inverse=True)
+            return self.evaluator.values(x)[copies.ravel()]
+        return self.evaluator.values(x, remember=remember)
 
     def gradient(self, u: Array, row: int) -> Array:
         """Return the derivative of one output in u."""

@@ -31,6 +31,8 @@ class Method(ABC):
     #: Which of pf, beta and quantile the method estimates.
     _outputs: ClassVar[tuple[str, ...]] = ("pf", "beta")
     _needs_target: ClassVar[bool] = False
+    #: Whether it must move smoothly through u, which a table of samples does not allow.
+    _needs_smooth_law: ClassVar[bool] = True
     #: Whether `_analyse_all` wants the tasks of all modes at once.
     _shares_runs: ClassVar[bool] = False
 

@@ -59,6 +59,7 @@ class MonteCarlo(Method):
     seed: int = 0
 
     _shares_runs = True
+    _needs_smooth_law = False
 
     def __post_init__(self) -> None:
         settle_count(self, "samples", _FEW)
@@ -74,6 +75,10 @@ class MonteCarlo(Method):
         return replicated_points(self.samples, size, self.seed, sobol=sobol, width=width)
 
     def _moments(self, response: Response, rows: Indices, memory: Memory) -> Moments:
+        law = response.law
+        if law.table_rows and law.table_rows <= self.samples:
+            every_row = law.points_of(np.arange(law.table_rows))
+            return sampled_moments(response, rows, [every_row], law.table_rows)
         return sampled_moments(response, rows, self._points(response.size), self.samples)
 
     def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:

@@ -100,6 +100,9 @@ class _Verification:
         self.sporadic = False
 
     def run(self, explore: bool) -> None:
+        if not self.limit.response.law.smooth:  # There is no surface to search.
+            self.tally = self.plain.finish(self.plain.add(256), self.precision)
+            return
         if not self.limit.value(self.limit.centre()) > 0:
             self._try_plain_sampling()
             return
@@ -218,7 +221,9 @@ class _Verification:
             tally = replace(tally, upper=1.0)
             notes.append("the hunt for other failure regions was cut short")
         reached = self.precision.reached(tally)
-        if not reached and (tally.pf > 0 or tally.upper == 1 or self.limit.left < 100):
+        if not reached and self.plain.exhausted:
+            notes.insert(0, f"the {self.plain.count} samples of the inputs allow no finer interval")
+        elif not reached and (tally.pf > 0 or tally.upper == 1 or self.limit.left < 100):
             notes.insert(0, f"the budget of {max_calls} runs was too small; raise max_calls")
 
         masses = tally.masses if tally.masses.any() else ndtr(-norm(self.points, axis=1))

@@ -37,13 +37,25 @@ class PlainSampler:
     def __init__(self, limit: Metered, rng: np.random.Generator) -> None:
         self.limit, self.rng = limit, rng
         self.count = self.failed = self.broken = 0
+        # A table of samples is drawn without replacement: a row seen twice is no new evidence.
+        rows = limit.response.law.table_rows
+        self._unseen = None if rows is None else rng.permutation(rows)
+
+    @property
+    def exhausted(self) -> bool:
+        return self._unseen is not None and not self._unseen.size
+
+    def _draw(self, count: int) -> Array:
+        if self._unseen is None:
+            return sobol_normals(count, self.limit.size, self.rng)
+        rows, self._unseen = self._unseen[:count], self._unseen[count:]
+        return self.limit.response.law.points_of(rows)
 
     def add(self, count: int) -> Tally:
         count = min(count, self.limit.left, max(_MOST_ENTRIES // self.limit.size, 64))
         self.limit.require(max(count, 1))
-        u = sobol_normals(count, self.limit.size, self.rng)
-        g = self.limit.values(u, remember=False)
-        self.count += count
+        g = self.limit.values(self._draw(count), remember=False)
+        self.count += g.size
         self.failed += int(fails(g).sum())
         self.broken += int(np.isnan(g).sum())
         k, n = self.failed, self.count
@@ -52,7 +64,7 @@ class PlainSampler:
         return Tally("plain sampling", k / n, lower, upper, failed_runs=self.broken / (k or 1))
 
     def finish(self, tally: Tally, precision: Precision) -> Tally:
-        while self.limit.left > 0 and not precision.reached(tally):
+        while self.limit.left > 0 and not (precision.reached(tally) or self.exhausted):
             if self.count >= IN_VAIN and not self.failed:
                 break
             excess = ((tally.upper - tally.lower) / (2 * precision.rtol * (tally.pf or 1e-9))) ** 2
