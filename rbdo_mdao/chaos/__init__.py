@@ -1,0 +1,1 @@
+"""Polynomial chaos under dependent laws: orthonormal bases, fitting and fast evaluation."""
