@@ -8,6 +8,7 @@ from rbdo_mdao.components._constraint_comp import ProbabilisticConstraintComp
 from rbdo_mdao.components._group import ReliabilityGroup
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.components._surrogate import GPCESurrogate
 from rbdo_mdao.components._verify import Verification, VerifiedMode, verify
 from rbdo_mdao.drivers._sap import SAPDriver
 from rbdo_mdao.drivers._single_loop import SingleLoopDriver
@@ -59,6 +60,7 @@ __all__ = [
     "Exponential",
     "FrankCopula",
     "FunctionModel",
+    "GPCESurrogate",
     "Gamma",
     "GaussianCopula",
     "Gumbel",

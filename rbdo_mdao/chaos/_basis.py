@@ -19,31 +19,29 @@ MAX_DEPENDENT_TERMS = 4_000
 class Basis:
     """Products of each marginal's orthonormal polynomials, whitened by their moment matrix.
 
-    The paper whitens monomials. These products span the same space and give the same basis,
-    from a far better conditioned matrix. The whitening waits until something needs it: the
-    values, gradients and moments of a fit do not.
+    The paper whitens monic products. Normalizing them first gives the same basis from a matrix
+    that is the identity for independent inputs. Nothing is computed until it is needed: the
+    values and gradients of a fit need no basis, and its moments need no whitening.
 
     Attributes
     ----------
     terms
         The exponents of each polynomial's leading term, with shape (L, N).
-    family
-        The polynomials of the marginals.
     """
 
     def __init__(
-        self, family: Family, terms: Indices, moments: Callable[[Indices], Array] | None
+        self,
+        terms: Indices,
+        family: Callable[[Indices], Family],
+        moments: Callable[[Family, Indices], Array] | None,
     ) -> None:
-        self.family, self.terms, self._moments = family, terms, moments
+        self.terms, self._family, self._moments = terms, family, moments
 
     @classmethod
     def of_law(cls, transform: Transform, terms: Indices, *, seed: int = 0) -> "Basis":
         """Return the basis of a law. `seed` serves where the moments must be sampled."""
-        terms = as_terms(terms, transform.size)
-        family = marginal_family(transform, terms.max(axis=0))
-        if is_independent(transform):
-            return cls(family, terms, None)
-        return cls(family, terms, partial(law_moments, transform, family, seed=seed))
+        moments = None if is_independent(transform) else partial(law_moments, transform, seed=seed)
+        return cls(as_terms(terms, transform.size), partial(marginal_family, transform), moments)
 
     @classmethod
     def of_samples(cls, x: Array, terms: Indices, weights: Array | None = None) -> "Basis":
@@ -51,8 +49,12 @@ class Basis:
         x = as_table("x", x)
         terms, weights = as_terms(terms, x.shape[1]), as_weights(weights, len(x))
         require_degrees(x, weights, terms.max(axis=0))
-        family = Family.of_points(x, weights, terms.max(axis=0))
-        return cls(family, terms, partial(sample_moments, x, weights, family))
+        return cls(terms, partial(Family.of_points, x, weights), partial(sample_moments, x, weights))
+
+    @cached_property
+    def family(self) -> Family:
+        """The polynomials of the marginals."""
+        return self._family(self.terms.max(axis=0))
 
     def __call__(self, x: Array) -> Array:
         """Return the L polynomials at n points, with shape (n, L)."""
@@ -70,7 +72,9 @@ class Basis:
                 f"The moment matrix of {len(terms):,} terms needs {8e-9 * len(terms) ** 2:.2f} GB; "
                 f"dependent inputs allow at most {MAX_DEPENDENT_TERMS:,} terms. {SMALLER}"
             )
-        return self._matrix if np.array_equal(terms, self.terms) else self._moments(terms)
+        if np.array_equal(terms, self.terms):
+            return self._matrix
+        return self._moments(self.family, terms)
 
     def whiten(self, coefficients: Array) -> Array:
         """Turn coefficients of the family's products into those of this basis."""
@@ -79,7 +83,7 @@ class Basis:
     @cached_property
     def _matrix(self) -> Array:
         assert self._moments is not None
-        return self._moments(self.terms)
+        return self._moments(self.family, self.terms)
 
     @cached_property
     def _root(self) -> Array | None:

@@ -20,12 +20,12 @@ class Family:
     b: Array
 
     @classmethod
-    def of_points(cls, x: Array, weights: Array, degrees: Indices) -> "Family":
+    def of_points(cls, x: Array, weights: Array, degrees: Indices, order: int = 1) -> "Family":
         """Return the family orthonormal on each column of x, up to that column's degree.
 
-        This is Stieltjes's procedure. The weights sum to one.
+        This is Stieltjes's procedure. The weights sum to one. The family reaches at least `order`.
         """
-        order = max(degrees.max(), 1)
+        order = max(degrees.max(), order)
         a, b = np.zeros((order, x.shape[1])), np.ones((order + 1, x.shape[1]))
         previous, current = np.zeros_like(x), np.ones_like(x)
         for k in range(order):

@@ -6,9 +6,11 @@ from scipy.stats import qmc
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.chaos._family import Family, substitute
+from rbdo_mdao.chaos._samples import require_degrees
 from rbdo_mdao.chaos._terms import lowered, positions, union
 from rbdo_mdao.probability._blocks import BlockAt
-from rbdo_mdao.probability._law import Transform
+from rbdo_mdao.probability._joint import JointBlockAt
+from rbdo_mdao.probability._law import AnyBlockAt, Transform
 from rbdo_mdao.probability._rosenblatt import GaussianMap
 
 # The trapezoidal rule in z converges geometrically for a smooth x(z), and copes with kinks.
@@ -21,15 +23,25 @@ _SOBOL_POINTS = 2**16
 
 def marginal_family(transform: Transform, degrees: Indices) -> Family:
     """Return the polynomials orthonormal under each marginal distribution."""
-    x = np.empty((_NODES.size, transform.size))
+    order = max(degrees.max(), 1)
+    a, b = np.empty((order, transform.size)), np.empty((order + 1, transform.size))
     for block in transform.blocks:
-        z = np.repeat(_NODES[:, None], block.marginals.size, axis=1)
-        x[:, block.columns] = block.marginals.to_x(z)
-    return Family.of_points(x, _WEIGHTS, degrees)
+        columns = np.arange(transform.size)[block.columns]
+        if isinstance(block, JointBlockAt):
+            x, weights = _table(block)
+            require_degrees(x, weights, degrees[columns], columns)
+        else:
+            x = block.marginals.to_x(np.repeat(_NODES[:, None], columns.size, axis=1))
+            weights = _WEIGHTS
+        own = Family.of_points(x, weights, degrees[columns], order)
+        if not isinstance(block, JointBlockAt):
+            _require_light_tails(own, x, degrees[columns], columns)
+        a[:, columns], b[:, columns] = own.a, own.b
+    return Family(a, b)
 
 
 def is_independent(transform: Transform) -> bool:
-    return all(block.copula is None for block in transform.blocks)
+    return all(isinstance(block, BlockAt) and block.copula is None for block in transform.blocks)
 
 
 def law_moments(transform: Transform, family: Family, terms: Indices, seed: int) -> Array:
@@ -39,7 +51,7 @@ def law_moments(transform: Transform, family: Family, terms: Indices, seed: int)
         columns = np.arange(transform.size)[block.columns]
         own = union(terms[:, columns])
         rows = positions(terms[:, columns], own)
-        if block.copula is None:
+        if isinstance(block, BlockAt) and block.copula is None:
             matrix *= rows[:, None] == rows
         else:
             matrix *= _block_moments(block, family.select(columns), own, seed)[np.ix_(rows, rows)]
@@ -56,7 +68,28 @@ def sample_moments(x: Array, weights: Array, family: Family, terms: Indices) -> 
     return matrix
 
 
-def _block_moments(block: BlockAt, family: Family, terms: Indices, seed: int) -> Array:
+def _table(block: JointBlockAt) -> tuple[Array, Array]:
+    """Return every row of a law that is given by samples, and their weights."""
+    count = len(block._block.rows)
+    return block.to_x(ndtri((np.arange(count)[:, None] + 0.5) / count)), np.full(count, 1 / count)
+
+
+def _require_light_tails(family: Family, x: Array, degrees: Indices, columns: Indices) -> None:
+    """Refuse a polynomial whose variance comes from where the rule or the marginal's map ends."""
+    far = np.abs(_NODES[:, None])
+    ends = (far > 13) | ((far > 6) & ((x == x[0]) | (x == x[-1])))
+    highest = family.values(x)[degrees * columns.size + np.arange(columns.size)].T
+    for i in np.flatnonzero(~(_WEIGHTS @ (ends * highest**2) < 1e-3))[:1]:
+        raise ValueError(
+            f"The tail of input {columns[i]} is too heavy for degree {degrees[i]}: such a "
+            "polynomial has no variance that can be computed. Lower the order, or truncate "
+            "the distribution."
+        )
+
+
+def _block_moments(block: AnyBlockAt, family: Family, terms: Indices, seed: int) -> Array:
+    if isinstance(block, JointBlockAt):
+        return sample_moments(*_table(block), family, terms)
     size = terms.shape[1]
     if isinstance(block.copula, GaussianMap):
         factor = block.marginal_normals(np.eye(size))

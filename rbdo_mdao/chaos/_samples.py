@@ -42,15 +42,17 @@ def highest_degrees(x: Array, weights: Array) -> Indices:
     return (np.diff(ordered, axis=0) > 4 * np.spacing(np.abs(ordered[1:]))).sum(axis=0)
 
 
-def require_degrees(x: Array, weights: Array, degrees: Indices) -> None:
+def require_degrees(x: Array, weights: Array, degrees: Indices, labels: Indices | None = None) -> None:
+    """Refuse a column with too few distinct values. `labels` numbers the columns in messages."""
     highest = highest_degrees(x, weights)
     for i in np.flatnonzero(highest < degrees)[:1]:
+        label = i if labels is None else labels[i]
         if highest[i] == 0:
             raise ValueError(
-                f"Input {i} is {x[weights.argmax(), i]:.10g} in every sample, so its effect "
+                f"Input {label} is {x[weights.argmax(), i]:.10g} in every sample, so its effect "
                 "cannot be fitted. Vary it, or leave it out."
             )
         raise ValueError(
-            f"Input {i} takes only {highest[i] + 1} distinct values, too few for degree "
+            f"Input {label} takes only {highest[i] + 1} distinct values, too few for degree "
             f"{degrees[i]}. Add samples at other values, or lower the order to {highest[i]}."
         )

@@ -18,7 +18,7 @@ SMALLER = "Lower the order, or set interaction=1 or 2 to limit the variables in 
 
 
 def count_terms(size: int, order: int, interaction: int | None = None) -> int:
-    """Return how many terms `terms` would give (Lee and Rahman 2022)."""
+    """Return how many terms `terms` would give, without building them."""
     check_count("size", size, least=1)
     check_count("order", order, least=0)
     if interaction is not None:
