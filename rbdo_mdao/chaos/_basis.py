@@ -49,7 +49,9 @@ class Basis:
         x = as_table("x", x)
         terms, weights = as_terms(terms, x.shape[1]), as_weights(weights, len(x))
         require_degrees(x, weights, terms.max(axis=0))
-        return cls(terms, partial(Family.of_points, x, weights), partial(sample_moments, x, weights))
+        return cls(
+            terms, partial(Family.of_points, x, weights), partial(sample_moments, x, weights)
+        )
 
     @cached_property
     def family(self) -> Family:

@@ -126,7 +126,9 @@ class _Search:
 
     def try_sparse(self) -> None:
         """Offer one pool of terms, a degree above the best dense fit, to each inexact output."""
-        inexact = [k for k in self.outputs if k not in self.best or self.best[k].loo_error > EXACT]
+        inexact = [
+            k for k in self.outputs.tolist() if k not in self.best or self.best[k].loo_error > EXACT
+        ]
         if not inexact:
             return
         if self.order is None:

@@ -12,7 +12,7 @@ from rbdo_mdao.chaos._family import Family, add_lower, factors, multiply, substi
 from rbdo_mdao.chaos._terms import lowered
 
 # The numbers held for one block of points: few enough to stay in the processor's cache.
-_BLOCK = 100_000
+_BLOCK = 200_000
 # The cost of an elementwise product, in multiplications within a matrix product.
 _ELEMENTWISE = 15
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack, qr, solve_triangular
 from scipy.special import gammaln
 
@@ -79,18 +80,20 @@ class Regression:
         norms = np.maximum(np.linalg.norm(scaled, axis=0), 1e-8)
         scaled /= norms
         divisors = [row[row >= 0].tolist() for row in below]
+        # Terms of one degree and one number of variables are of a kind.
+        kinds = terms.sum(axis=1) * terms.sum(axis=1).max() + np.count_nonzero(terms, axis=1)
         solutions = []
         for k in outputs:
-            chosen, coefficients, leverage = self._pursue(scaled, divisors, k)
+            chosen, coefficients, leverage = self._pursue(scaled, divisors, kinds, k)
             coefficients /= norms[chosen]
             left_out = _left_out(self._y[:, k] - products[:, chosen] @ coefficients, leverage)
-            left_out *= np.sqrt(self._optimism(len(chosen), len(terms)))
+            left_out *= np.sqrt(self._optimism(kinds[chosen], kinds))
             order = np.argsort(chosen)
             solutions.append(self._solution(k, terms[chosen[order]], coefficients[order], left_out))
         return solutions
 
     def _pursue(
-        self, columns: Array, divisors: list[list[int]], output: int
+        self, columns: Array, divisors: list[list[int]], kinds: Indices, output: int
     ) -> tuple[Indices, Array, Array]:
         """Return the terms, coefficients and leverages of an orthogonal matching pursuit.
 
@@ -103,6 +106,8 @@ class Regression:
         residual, leverage = target.copy(), np.zeros(len(target))
         chosen: list[int] = []
         barred = np.zeros(total, dtype=bool)
+        # The best of m useless terms explains about 2 log(m) / n of what is left.
+        luck = 2 * np.log(np.bincount(kinds)[kinds]) / self.count
         batch, stale = [0], 0
         least, size, kept = np.inf, 1, self.weights
         while batch and stale < 4 and least > EXACT * self._variance[output]:
@@ -122,22 +127,25 @@ class Regression:
                 residual -= q[:, new] @ (q[:, new].T @ residual)
                 leverage = leverage + (q[:, new] ** 2).sum(axis=1)
                 error = (_left_out(residual, leverage) ** 2).sum()
-                error *= self._optimism(len(chosen), total)
+                error *= self._optimism(kinds[chosen], kinds)
                 # A start that explains little is no reason to stop: many terms may share evenly.
                 stale += error > 1.2 * least or least < 0.5 * self._variance[output]
                 if error < least:
                     least, size, kept, stale = error, len(chosen), leverage, 0
-            batch = _next_batch(np.abs(residual @ columns), chosen, barred, divisors, most)
+            scores = (residual @ columns) ** 2 - luck * (residual @ residual)
+            batch = _next_batch(scores, chosen, barred, divisors, most)
         coefficients = solve_triangular(r[:size, :size], q[:, :size].T @ target)
         return np.array(chosen[:size]), coefficients, kept
 
-    def _optimism(self, chosen: int, total: int) -> float:
+    def _optimism(self, chosen: Indices, offered: Indices) -> float:
         """Return by what factor the best choice of terms would seem to explain pure noise.
 
         A left-out point has still helped to choose the terms. The factor is the penalty of the
-        extended Bayesian information criterion on the number of possible choices.
+        extended Bayesian information criterion on the number of choices within each kind.
         """
-        log_choices = gammaln(total) - gammaln(chosen) - gammaln(total - chosen + 1)
+        total = np.bincount(offered)
+        taken = np.bincount(chosen, minlength=total.size)
+        log_choices = (gammaln(total + 1) - gammaln(taken + 1) - gammaln(total - taken + 1)).sum()
         return float(np.exp(2 * log_choices / self.count))
 
     def _products(self, terms: Indices) -> Array:
@@ -160,7 +168,11 @@ def _left_out(residuals: Array, leverage: Array) -> Array:
 
 
 def _next_batch(
-    scores: Array, chosen: list[int], barred: np.ndarray, divisors: list[list[int]], most: int
+    scores: Array,
+    chosen: list[int],
+    barred: NDArray[np.bool_],
+    divisors: list[list[int]],
+    most: int,
 ) -> list[int]:
     """Return the best-scoring terms with the divisors they lack, in rising degree."""
     wanted = min(1 + len(chosen) // 4, most - len(chosen))

@@ -17,7 +17,9 @@ def as_table(name: str, given: Array, rows: int | None = None) -> Array:
     """Return a copy of a finite array with a row for each sample."""
     table = np.array(given, dtype=float, order="C")
     if table.ndim != 2 or not table.size or rows not in (None, len(table)):
-        raise ValueError(f"{name} must have shape ({rows or 'points'}, columns), not {table.shape}.")
+        raise ValueError(
+            f"{name} must have shape ({rows or 'points'}, columns), not {table.shape}."
+        )
     for row, column in np.argwhere(~np.isfinite(table))[:1]:
         raise ValueError(f"{name}[{row}, {column}] is {table[row, column]}. Leave that sample out.")
     return table
@@ -42,7 +44,9 @@ def highest_degrees(x: Array, weights: Array) -> Indices:
     return (np.diff(ordered, axis=0) > 4 * np.spacing(np.abs(ordered[1:]))).sum(axis=0)
 
 
-def require_degrees(x: Array, weights: Array, degrees: Indices, labels: Indices | None = None) -> None:
+def require_degrees(
+    x: Array, weights: Array, degrees: Indices, labels: Indices | None = None
+) -> None:
     """Refuse a column with too few distinct values. `labels` numbers the columns in messages."""
     highest = highest_degrees(x, weights)
     for i in np.flatnonzero(highest < degrees)[:1]:
