@@ -5,11 +5,13 @@ The public interface is the names below and those of `rbdo_mdao.problems`.
 
 from rbdo_mdao._errors import ConvergenceWarning, DerivativeWarning, ReliabilityWarning
 from rbdo_mdao.components._constraint_comp import ProbabilisticConstraintComp
+from rbdo_mdao.components._gpce_comp import GPCEComp
 from rbdo_mdao.components._group import ReliabilityGroup
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.components._surrogate import GPCESurrogate
 from rbdo_mdao.components._verify import Verification, VerifiedMode, verify
+from rbdo_mdao.drivers._mpss import MPSSDriver
 from rbdo_mdao.drivers._sap import SAPDriver
 from rbdo_mdao.drivers._single_loop import SingleLoopDriver
 from rbdo_mdao.drivers._sora import SORADriver
@@ -37,6 +39,7 @@ from rbdo_mdao.probability._distributions import (
 from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._estimate import Status
 from rbdo_mdao.reliability._form import FORM
+from rbdo_mdao.reliability._gpce import GPCE
 from rbdo_mdao.reliability._importance_sampling import ImportanceSampling
 from rbdo_mdao.reliability._line_sampling import LineSampling
 from rbdo_mdao.reliability._monte_carlo import MonteCarlo
@@ -49,6 +52,7 @@ from rbdo_mdao.reporting._comparison import Comparison
 
 __all__ = [
     "FORM",
+    "GPCE",
     "PMA",
     "SORM",
     "AdaptiveFORM",
@@ -60,6 +64,7 @@ __all__ = [
     "Exponential",
     "FrankCopula",
     "FunctionModel",
+    "GPCEComp",
     "GPCESurrogate",
     "Gamma",
     "GaussianCopula",
@@ -68,6 +73,7 @@ __all__ = [
     "ImportanceSampling",
     "LineSampling",
     "Lognormal",
+    "MPSSDriver",
     "MonteCarlo",
     "Normal",
     "OpenMDAOModel",

@@ -38,8 +38,10 @@ class Plan:
         analysis: Analysis,
         used: Collection[str],
         tracker: type[Tracker],
+        *,
+        tracking: bool = True,
     ) -> None:
-        self.analysis = analysis
+        self.analysis, self.used = analysis, used
         #: Whether the next run of the component refreshes, or checks the design in full.
         self.refreshing = self.checking = False
         #: The latest answers given, whether frozen or true.
@@ -55,7 +57,7 @@ class Plan:
         self._in_full: list[Mode] = []
         for mode in analysis.modes.values():
             needs = {suffix for suffix in mode.outputs if f"{mode.name}:{suffix}" in used}
-            if needs == {"index"} and _can_track(mode):
+            if tracking and needs == {"index"} and _can_track(mode):
                 self.tracked |= {e.label: TrackedEntry(e, tracker) for e in mode.entries}
             else:
                 self._extrapolated |= {e.label: ExtrapolatedEntry() for e in mode.entries}
@@ -170,6 +172,9 @@ class Plan:
             estimate = tracked.estimate(response, add_regions=self.add_regions)
         else:
             estimate = self._extrapolated[entry.label].estimate(response)
+        return self._with_reserve(entry, estimate)
+
+    def _with_reserve(self, entry: Entry, estimate: Estimate) -> Estimate:
         return self._against_own_target(entry, estimate, self._reserves.get(entry.label, RESERVE))
 
     def _checked(self, response: Response) -> Snapshot:

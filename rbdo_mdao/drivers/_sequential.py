@@ -50,6 +50,7 @@ class SequentialDriver(om.ScipyOptimizeDriver):
     """
 
     _tracker: ClassVar[type[Tracker]] = Tracker
+    _move_limits: ClassVar[type[MoveLimits]] = MoveLimits
     #: Share of `tol` to which each cycle's problem is solved; small where that costs no run.
     _inner_tol: ClassVar[float] = 1e-3
 
@@ -85,7 +86,7 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         self.history, self.iter_count, self.fail = [], 0, True
         with self._frozen():
             self._space = DesignSpace(self)
-            self._limits = MoveLimits(self._space, float(self.options["move_limit"]))
+            self._limits = self._move_limits(self._space, float(self.options["move_limit"]))
             self._x, self._least_unit = self._space.start, 0.0
             try:
                 self.message, self.fail = self._solve(), False

@@ -86,7 +86,10 @@ class Response:
 
     def failure(self, u: Array) -> AnalysisError:
         """Return the error for a failed run that an analysis cannot get round."""
-        x = self.model_inputs(u)
+        return self.failure_at(self.model_inputs(u))
+
+    def failure_at(self, x: Array) -> AnalysisError:
+        """Return that error for a run given by the model's input vector."""
         return AnalysisError(
             f"the model failed at {self.evaluator.inputs.describe(x)} "
             f"({self.evaluator.why_failed(x)}), and the analysis found no way round. Mend the "

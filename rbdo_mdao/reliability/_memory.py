@@ -23,6 +23,9 @@ class Memory:
         """Return the memory of a related limit state, such as a member of a system."""
         return self._parts.setdefault(key, Memory())
 
+    def forget(self, key: Hashable) -> None:
+        self._parts.pop(key, None)
+
     @property
     def complement(self) -> "Memory":
         """The memory of the flipped limit state."""

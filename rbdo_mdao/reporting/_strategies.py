@@ -12,12 +12,14 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from rbdo_mdao._errors import suggest
+from rbdo_mdao.drivers._mpss import MPSSDriver
 from rbdo_mdao.drivers._sap import SAPDriver
 from rbdo_mdao.drivers._single_loop import SingleLoopDriver
 from rbdo_mdao.drivers._sora import SORADriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._form import FORM
+from rbdo_mdao.reliability._gpce import GPCE
 from rbdo_mdao.reliability._importance_sampling import ImportanceSampling
 from rbdo_mdao.reliability._line_sampling import LineSampling
 from rbdo_mdao.reliability._method import Method
@@ -48,6 +50,7 @@ METHODS: dict[str, Callable[[], Method]] = {
         ImportanceSampling,
         LineSampling,
         SubsetSimulation,
+        GPCE,
     )
 }
 DRIVERS: dict[str, Callable[[], Driver]] = {
@@ -62,6 +65,7 @@ DRIVERS: dict[str, Callable[[], Driver]] = {
     "SAP": SAPDriver,
     "single-loop": SingleLoopDriver,
     "unilevel": partial(SingleLoopDriver, formulation="unilevel"),
+    "MPSS": MPSSDriver,
     "verified": VerifiedDriver,
 }
 DEFAULT_DRIVERS = ("SLSQP", "SORA", "SAP", "single-loop", "verified")

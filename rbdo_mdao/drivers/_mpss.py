@@ -1,0 +1,137 @@
+"""The multi-point single-step method: one polynomial surrogate for each subregion of designs."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.components._analysis import Analysis, Snapshot
+from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.drivers._plan import Plan
+from rbdo_mdao.drivers._sequential import SequentialDriver
+from rbdo_mdao.drivers._space import Responses
+from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
+from rbdo_mdao.drivers._subregions import GOLDEN, Subregions
+from rbdo_mdao.drivers._trackers import Tracker
+from rbdo_mdao.reliability._estimate import Estimate, Value
+from rbdo_mdao.reliability._gpce import GPCE
+from rbdo_mdao.reliability._gpce_moments import surrogate_moments
+from rbdo_mdao.reliability._limit_state import Response
+from rbdo_mdao.reliability._method import Method
+
+_LOST = 2.0  # A margin so far below zero that going back is better than going on from there.
+
+
+class MPSSDriver(SequentialDriver):
+    """Optimize on polynomial surrogates, without any derivative of the model.
+
+    Each cycle fits a `GPCE` surrogate at the current design and optimizes on it, at no further run,
+    inside a subregion that grows while the surrogates predict well and shrinks when they do not. A
+    mode or moment whose method is not a `GPCE` is analysed by ``GPCE()`` while the driver runs, and
+    so are the final outputs.
+
+    It takes the options of `SAPDriver`; `move_limit` is the size of the first subregion.
+
+    References
+    ----------
+    Lee and Rahman (2022), section 5.
+    """
+
+    _move_limits = Subregions
+    _inner_tol = 0.1
+    _limits: Subregions
+
+    def __init__(self, move_limit: float = 0.5, **kwargs: Any) -> None:
+        super().__init__(move_limit=move_limit, **kwargs)
+
+    def _new_plan(self, analysis: Analysis, used: set[str]) -> Plan:
+        return _SurrogatePlan(analysis, used)
+
+    def _solve(self) -> str:
+        self._predicted: Solution | None = None
+        self._feasible: Array | None = None
+        return super()._solve()
+
+    def _optimize(self, problem: Subproblem) -> Solution:
+        self._predicted = super()._optimize(problem)
+        return self._predicted
+
+    def _refresh_or_retreat(self, runnable: Array | None) -> Responses:
+        here = super()._refresh_or_retreat(runnable)
+        if self._predicted is not None and np.array_equal(self._predicted.x, self._x):
+            self._limits.resize(self._predicted.responses.inequalities, here.inequalities)
+        if self._feasible is not None and self.history[-1].worst_margin < -_LOST:  # Step 8
+            self._x = self._feasible / GOLDEN + (1 - 1 / GOLDEN) * self._x
+            here = super()._refresh_or_retreat(self._feasible)
+        self._feasible = self._x if here.violation <= FEASIBLE else None
+        return here
+
+
+class _SurrogatePlan(Plan):
+    """Answers from the surrogates of the last refresh, under the law of the design asked for."""
+
+    def __init__(self, analysis: Analysis, used: Collection[str]) -> None:
+        super().__init__(analysis, used, Tracker, tracking=False)
+        self._corrections: dict[str, tuple[Array, float, Array]] = {}
+        self._entries = {e.label: (mode, e) for mode in self._in_full for e in mode.entries}
+
+    def _working(self, mode: Mode) -> Mode:
+        return replace(mode, method=_gpce(mode.method))
+
+    def _analysed(
+        self, response: Response, modes: list[Mode], moments: Collection[str]
+    ) -> Snapshot:
+        snapshot = self.analysis.analyse(response, map(self._working, modes), ())
+        for name in moments:
+            of = self.analysis.moments[name]
+            snapshot.moments[name] = _gpce(of.method)._moments(response, of.rows, of.memory)
+        for mode in modes:
+            if "quantile" in mode.outputs:
+                pairs = zip(mode.entries, snapshot.estimates[mode.name], strict=True)
+                snapshot.estimates[mode.name] = [
+                    replace(estimate, quantile=_gpce(mode.method)._quantile(entry.task(response)))
+                    for entry, estimate in pairs
+                ]
+        return snapshot
+
+    def _refresh(self, response: Response) -> None:
+        """Refit, and make each rough index agree in value and slope with the full estimate."""
+        true = self._analysed(response, self._in_full, self._used_moments)
+        for mode in self._in_full:
+            for entry, estimate in zip(mode.entries, true.estimates[mode.name], strict=True):
+                full, rough = estimate.index, _gpce(mode.method)._rough_index(entry.task(response))
+                tilt = np.zeros(response.p.size)
+                if entry.target is None or abs(full.value - entry.target) < 1:
+                    tilt = np.nan_to_num(full.derivative() - rough.derivative())
+                self._corrections[entry.label] = response.p, full.value - rough.value, tilt
+
+    def _frozen(self, response: Response) -> Snapshot:
+        snapshot = super()._frozen(response)
+        for name in self._used_moments:
+            of = self.analysis.moments[name]
+            on_surrogate = _gpce(of.method)._response(response, of.memory)
+            snapshot.moments[name] = surrogate_moments(on_surrogate, of.rows)
+        return snapshot
+
+    def _frozen_estimate(self, entry: Entry, response: Response) -> Estimate:
+        if entry.label not in self._corrections:
+            return super()._frozen_estimate(entry, response)
+        mode, task = self._entries[entry.label][0], entry.task(response)
+        method, (centre, offset, tilt) = _gpce(mode.method), self._corrections[entry.label]
+        rough = method._rough_index(task)
+        index = Value(
+            rough.value + offset + float(tilt @ (response.p - centre)),
+            lambda: rough.derivative() + tilt,
+        )
+        wanted = f"{mode.name}:quantile" in self.used
+        quantile = method._quantile(task) if wanted else index.affine(0.0, 0.0)
+        return self._with_reserve(entry, Estimate(index, quantile=quantile))
+
+    def _checked(self, response: Response) -> Snapshot:
+        return self._analysed(response, list(self.analysis.modes.values()), self.analysis.moments)
+
+
+def _gpce(method: Method) -> GPCE:
+    return method if isinstance(method, GPCE) else GPCE()
