@@ -87,13 +87,6 @@ class _SurrogatePlan(Plan):
         for name in moments:
             of = self.analysis.moments[name]
             snapshot.moments[name] = _gpce(of.method)._moments(response, of.rows, of.memory)
-        for mode in modes:
-            if "quantile" in mode.outputs:
-                pairs = zip(mode.entries, snapshot.estimates[mode.name], strict=True)
-                snapshot.estimates[mode.name] = [
-                    replace(estimate, quantile=_gpce(mode.method)._quantile(entry.task(response)))
-                    for entry, estimate in pairs
-                ]
         return snapshot
 
     def _refresh(self, response: Response) -> None:
@@ -130,7 +123,16 @@ class _SurrogatePlan(Plan):
         return self._with_reserve(entry, Estimate(index, quantile=quantile))
 
     def _checked(self, response: Response) -> Snapshot:
-        return self._analysed(response, list(self.analysis.modes.values()), self.analysis.moments)
+        modes = list(self.analysis.modes.values())
+        snapshot = self._analysed(response, modes, self.analysis.moments)
+        for mode in modes:
+            if "quantile" in mode.outputs:
+                pairs = zip(mode.entries, snapshot.estimates[mode.name], strict=True)
+                snapshot.estimates[mode.name] = [
+                    replace(estimate, quantile=_gpce(mode.method)._quantile(entry.task(response)))
+                    for entry, estimate in pairs
+                ]
+        return snapshot
 
 
 def _gpce(method: Method) -> GPCE:

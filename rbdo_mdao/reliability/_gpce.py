@@ -28,6 +28,7 @@ from rbdo_mdao.reliability._pma import PMA
 from rbdo_mdao.reliability._sampling_anchors import NEGLIGIBLE
 
 _KEPT_WITHIN = 0.3  # Standard deviations by which a design may move and keep its surrogate.
+_SAMPLING_ERROR, _MANY_LINES = 0.01, 2048  # Above this share of pf, take these lines.
 _POOR = 0.1  # A leave-one-out error of this share of the scatter makes moments doubtful.
 
 
@@ -183,7 +184,15 @@ class GPCE(Method):
             near = _pruned(limit, indices, min(max(rough.value, 0) ** 2 + NEGLIGIBLE, reach**2))
         # Searches are remembered by a member's position, which pruning changes.
         memory = task.memory.part(self._note).part(tuple(map(key_of, sides_of(near))))
-        estimate = estimator._analyse_all([Task(near, task.target, memory)])[0]
+        own = Task(near, task.target, memory)
+        estimate = memory.notes.get("estimator", estimator)._analyse_all([own])[0]
+        if self.estimator is None and trained.rays and "estimator" not in memory.notes:
+            # Decided once for each surrogate, so that the outputs stay smooth on it.
+            pf, near_target = estimate.pf.value, estimate.status is not Status.OUT_OF_RANGE
+            coarse = near_target and (estimate.standard_error or 0.0) > _SAMPLING_ERROR * pf
+            memory.notes["estimator"] = LineSampling(lines=_MANY_LINES) if coarse else estimator
+            if coarse:
+                estimate = memory.notes["estimator"]._analyse_all([own])[0]
         return judged(replace(estimate, quantile=None), limit, task.target, trained)
 
     def _rough_index(self, task: Task) -> Value:

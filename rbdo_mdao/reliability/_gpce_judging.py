@@ -5,17 +5,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.linalg import norm
 from scipy.spatial import KDTree
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._gpce_rays import key_of, reach_of
 from rbdo_mdao.reliability._gpce_surrogate import sides_of
-from rbdo_mdao.reliability._gpce_training import Trained, scatter
+from rbdo_mdao.reliability._gpce_training import TOLERATED, Trained, scatter
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit
 from rbdo_mdao.reliability._sampling_estimate import noted
 from rbdo_mdao.reliability._two_sided import either_side
 
-_TOLERATED = 0.05  # Of the index, at single runs. Errors of both signs largely cancel in pf.
 _SAMPLES = 2**13
 
 
@@ -42,7 +41,7 @@ def _misfit(limit: LimitState, beta: float, target: float | None, on: Trained) -
         index, slope = _index_and_slope(side, on, reach)
         spare = max(abs(index) - abs(beta), 0.0) + slack
         error = on.error(side.row)
-        if error > slope * max(_TOLERATED, spare / 4, (abs(index) - reach + 1) / 4):
+        if error > slope * max(TOLERATED, spare / 4, (abs(index) - reach + 1) / 4):
             return (
                 f"the surrogate is poor: it misses runs that it has not seen by {error:.2g}, "
                 f"which is {error / (slope or 1e-300):.2g} in the index"
@@ -88,6 +87,6 @@ def _with_failed_runs(estimate: Estimate, limit: LimitState, on: Trained) -> Est
         estimate = replace(estimate, index=total.index, true_index=None, exact_pf=total.exact_pf)
     message = (
         f"{failed.sum()} of {failed.size} model runs failed; they count as failures and add "
-        f"roughly {max(mass, ndtr(-norm(on.v[failed], axis=1).min())):.1g} to pf"
+        f"roughly {mass:.1g} to pf"
     )
     return noted(estimate, Status.DOUBTFUL, message)

@@ -24,10 +24,13 @@ from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._method import Task
 from rbdo_mdao.reliability._sampling import normal_points
 
-_ROUNDS = 6
+_ROUNDS = 8
 _AIM = 0.01  # The error in the index at which no more points are added: 3% of pf at an index of 3.
-_MOST_EFFORT = 4  # Times the usual number of points that a region can get.
-_LOCAL_SPREAD = 0.8
+#: The error in the index, at single runs, beyond which a probability is doubtful.
+TOLERATED = 0.04
+_MOST_EFFORT = 4  # Times the usual runs that a region can get; twice that to avoid a doubt.
+# As wide as the failures themselves are spread. A narrower cloud underrates curvature.
+_LOCAL_SPREAD = 1.05
 _BULK_WEIGHT = 0.02  # Of a run near the centre, in a fit that is aimed at a failure region.
 _LEAST_WEIGHT = 2e-3
 _CANDIDATES = 2**14
@@ -81,7 +84,8 @@ class Trainer:
         """Return a surrogate of the outputs `rows`, refined for the failure events of `tasks`."""
         smooth = self.frame.response.law.smooth
         self._spread = 1 + 0.7 / np.sqrt(self.frame.size) if self.adaptive and smooth else 1.0
-        self._rows = rows
+        # The fit around the centre need only show where the limits are, if there are any.
+        self._rows, self._enough = rows, 0.1 if tasks and self.adaptive else _AIM / 2
         self._fill(np.zeros(self.frame.size), self._spread, self.points)
         trained = self._fit({})
         if not tasks:
@@ -125,11 +129,11 @@ class Trainer:
             return added
         if fitted is None or site.points < self._local_points:
             return 0
-        if all(fitted.error(row) <= _AIM * slope for row, slope in site.slopes.items()):
+        error = max(fitted.error(row) / (slope or np.inf) for row, slope in site.slopes.items())
+        held = self._held(site.centre, _LOCAL_SPREAD)
+        if error <= _AIM or held >= _MOST_EFFORT * site.points * (2 if error > TOLERATED else 1):
             return 0
-        if self._held(site.centre, _LOCAL_SPREAD) >= _MOST_EFFORT * site.points:
-            return 0
-        v = self.frame.draw(site.points * 2 // 3, len(self.runs.x))
+        v = self.frame.draw(int(held / 2), len(self.runs.x))
         return self._run(site.centre + _LOCAL_SPREAD * v)
 
     @property
@@ -153,14 +157,15 @@ class Trainer:
             used = np.flatnonzero(wanted & ~failed)
             if used.size < 0.5 * wanted.sum():
                 raise self.frame.response.failure_at(x[wanted & failed][0])
-            found, part = self.fitter(x[used], y[np.ix_(used, rows)], rows, weights[used])
+            enough = _AIM / 2 if rows[0] in focus else self._enough
+            found, part = self.fitter(x[used], y[np.ix_(used, rows)], rows, weights[used], enough)
             pieces += found
             residuals[np.ix_(used, rows)] = part
             stress[:, rows] = focus.get(rows[0], bulk)[:, None]
             near |= wanted
         surrogate = Surrogate(pieces, y.shape[1])
-        kept = (part[near] for part in (x, v, y, residuals, bulk, stress))
-        return Trained(self.frame, surrogate, *kept)
+        x, v, y, residuals, bulk, stress = (a[near] for a in (x, v, y, residuals, bulk, stress))
+        return Trained(self.frame, surrogate, x, v, y, residuals, bulk, stress)
 
     def _look(self, trained: Trained, tasks: Sequence[Task]) -> None:
         keys = list(dict.fromkeys(key_of(side) for task in tasks for side in sides_of(task.limit)))
