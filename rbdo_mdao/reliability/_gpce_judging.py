@@ -46,7 +46,17 @@ def _misfit(limit: LimitState, beta: float, target: float | None, on: Trained) -
                 f"the surrogate is poor: it misses runs that it has not seen by {error:.2g}, "
                 f"which is {error / (slope or 1e-300):.2g} in the index"
             )
+        if abs(index) >= reach and _has_spikes(side, on, reach):
+            return "the output has spikes that no polynomial follows, and may fail within them"
     return ""
+
+
+def _has_spikes(side: OutputLimit, on: Trained, reach: float) -> bool:
+    """Return whether a fit misses some run by a good part of its distance from the limit."""
+    fitted = side.of_outputs(on.surrogate.values(on.x))
+    missed = abs(side.of_outputs(on.y) - fitted)
+    room = np.maximum(abs(fitted), abs(side.value(np.zeros(side.size))))
+    return bool(((missed > 0.25 * room) & (norm(on.v, axis=1) < reach - 1)).any())
 
 
 def _index_and_slope(side: OutputLimit, on: Trained, reach: float) -> tuple[float, float]:

@@ -33,6 +33,7 @@ _MOST_EFFORT = 4  # Times the usual runs that a region can get; twice that to av
 _LOCAL_SPREAD = 1.05
 _BULK_WEIGHT = 0.02  # Of a run near the centre, in a fit that is aimed at a failure region.
 _LEAST_WEIGHT = 2e-3
+_MOST_AXES = 100
 _CANDIDATES = 2**14
 
 
@@ -94,8 +95,9 @@ class Trainer:
             return self._refined_on_samples(trained, tasks) if self.adaptive else trained
         self._look(trained, tasks)
         for number in range(_ROUNDS if self.adaptive else 0):
-            sites = self._sites(trained, tasks)
+            sites, radius = self._sites(trained, tasks)
             added = sum(self._supply(site, trained if number else None) for site in sites)
+            added += self._surround(radius) if radius and not number else 0
             if not added and (number or not any(site.slopes for site in sites)):
                 break
             v = self.frame.locate(self.runs.x)
@@ -136,6 +138,16 @@ class Trainer:
         v = self.frame.draw(int(held / 2), len(self.runs.x))
         return self._run(site.centre + _LOCAL_SPREAD * v)
 
+    def _surround(self, radius: float) -> int:
+        """Run the ends of the axes that no run has passed, to meet unforeseen failures."""
+        size = self.frame.response.size
+        axes = np.eye(min(size, _MOST_AXES), size)
+        ways = self.frame.padded(np.vstack([axes, -axes]))
+        v = self.frame.locate(self.runs.x)
+        reached = (v[norm(v, axis=1) < radius + 1.5] @ ways.T).max(axis=0, initial=0.0)
+        ways = ways[reached < radius - 0.4]
+        return self._run(radius * ways) if len(ways) else 0
+
     @property
     def _local_points(self) -> int:
         return 3 * (self.frame.size + 1)
@@ -172,8 +184,12 @@ class Trainer:
         response = SurrogateResponse(self.frame.response, trained.surrogate)
         trained.rays = find_rays(response, keys, max(reach_of(task.target) for task in tasks))
 
-    def _sites(self, trained: Trained, tasks: Sequence[Task]) -> list[_Site]:
-        """Return the places that need runs: many where digits count, a few to confirm the rest."""
+    def _sites(self, trained: Trained, tasks: Sequence[Task]) -> tuple[list[_Site], float]:
+        """Return the places that need runs, and the radius within which other failures matter.
+
+        A place gets many runs where digits count, and otherwise a few to confirm it.
+        """
+        radius = 0.0
         response = SurrogateResponse(self.frame.response, trained.surrogate)
         sites: list[_Site] = []
 
@@ -191,6 +207,9 @@ class Trainer:
         for task in tasks:
             reach, keys = reach_of(task.target), [key_of(side) for side in sides_of(task.limit)]
             index = joined(task.limit, ray_indices(response, trained.rays, keys, reach)).value
+            judged_at = min(index, 4.5) if task.target is None else task.target
+            if index > judged_at - 1 and judged_at > 0:
+                radius = max(radius, judged_at + 0.8)
             if abs(index) >= reach:
                 if index < 2 * reach and index > 0:  # One run tests the claim that all is safe.
                     ray = min((trained.rays[key][0] for key in keys), key=lambda ray: ray.index)
@@ -201,7 +220,7 @@ class Trainer:
                 share = u @ u - index**2  # Twice the logarithm of how much less it adds to pf.
                 if share < 14:
                     ask(u, self._local_points if decisive and share < 7 else 3, key[0])
-        return sites
+        return sites, radius
 
     def _refined_everywhere(self, trained: Trained) -> Trained:
         """Add runs around the centre while that is likely to improve the moments."""

@@ -207,3 +207,9 @@ def test_more_lines_are_taken_where_few_would_be_noisy():
     prob = problems.cubic(method=rb.GPCE()).setup()
     prob.run_model()
     assert prob["g:pf"] == pytest.approx(0.01902, rel=0.02)  # by quadrature
+
+
+def test_a_second_way_to_fail_that_the_centre_does_not_show_is_noticed():
+    rel = in_standard_normals(lambda u: np.minimum(5 - u[:, 0], 4 * (3 - u[:, 1])), beta=3)
+    with pytest.warns(rb.ReliabilityWarning, match="where the surrogate is safe"):
+        run(rel)
