@@ -57,6 +57,6 @@ if __name__ == "__main__":
     print("| case | points | true pf against target | cost against optimum | seconds | MB | note |")
     print("|---|---|---|---|---|---|---|")
     chosen = [name for name in CASES if any(word in name for word in sys.argv[1:] or [""])]
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        for line in pool.map(row, chosen):
-            print(line, flush=True)
+    for name in chosen:
+        with ProcessPoolExecutor(1) as pool:
+            print(pool.submit(row, name).result(), flush=True)
