@@ -102,6 +102,7 @@ class _BoundFunction(BoundModel):
     def __init__(self, model: FunctionModel, inputs: list[Variable], outputs: list[Variable]):
         super().__init__(inputs, outputs, "auto" if model._jacobian else "fd", model._step)
         self._model = model
+        self.points_per_run = None if model._vectorized else 1
         self.shapes_known = all(model._shapes[output.name] is not None for output in outputs)
 
     def run(self, x: Array) -> Runs:

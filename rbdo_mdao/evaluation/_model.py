@@ -1,7 +1,7 @@
 """What the rest of the package needs from a model: named variables, runs and derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 from numbers import Real
@@ -12,11 +12,16 @@ from numpy.typing import ArrayLike
 from openmdao.core.system import System
 from openmdao.utils.units import valid_units
 
-from rbdo_mdao._arrays import Array, Layout, Shape
+from rbdo_mdao._arrays import Array, Indices, Layout, Shape
 
 Derivatives = Literal["auto", "model", "fd"]
 Runs = tuple[Array, dict[int, str]]
 """The outputs at a batch of points, and the reason for each failed run by its row."""
+Piece = tuple[Indices, Array, dict[int, str]]
+"""Some rows of a batch, their outputs, and the reason for each failed run by its place in these."""
+
+WORKER_DIED = "the worker process died"
+"""How the reason begins for a run that was lost, which says nothing certain about the point."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,15 @@ class BoundModel(ABC):
         False until `probe` has learnt the shapes of the outputs.
     row_by_row : bool
         True if the whole Jacobian costs so much more than one row that `adjoint` should be used.
+    points_per_run : int or None
+        How many points the model takes at once; None if there is no limit.
     advice : str
         Where to look when the derivatives are wrong.
     """
 
     shapes_known = True
     row_by_row = False
+    points_per_run: int | None = 1
     advice: str
 
     def __init__(
@@ -79,6 +87,13 @@ class BoundModel(ABC):
     def run(self, x: Array) -> Runs:
         """Run the model at each row of x, shape (n, M). A failed run gives a row of NaN."""
 
+    def stream(self, x: Array) -> Iterator[Piece]:
+        """Run the model at each row of x, and yield each piece as soon as it has finished."""
+        size = self.points_per_run or max(len(x), 1)
+        for start in range(0, len(x), size):
+            y, reasons = self.run(x[start : start + size])
+            yield np.arange(start, start + len(y)), y, reasons
+
     def probe(self, x: Array) -> Runs | None:
         """Settle the shapes of the outputs by one run, and return it if it is worth keeping."""
         return self.run(x[None])
@@ -86,6 +101,17 @@ class BoundModel(ABC):
     @abstractmethod
     def jacobian(self, x: Array) -> Array:
         """Return the model's own dy/dx at one point, shape (K, M)."""
+
+    def jacobians(self, x: Array) -> Iterator[tuple[int, Array | Exception]]:
+        """Yield each row number of x with its `jacobian`, or its error, as soon as it is known."""
+        for row, point in enumerate(x):
+            found: Array | Exception
+            try:
+                with np.errstate(all="ignore"):
+                    found = self.jacobian(point)
+            except Exception as error:
+                found = error
+            yield row, found
 
     def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
         """Return ``w @ jacobian(x)`` for each vector w of K weights, one per row."""
@@ -103,6 +129,16 @@ class Model(ABC):
         parent: System | None = None,
     ) -> BoundModel:
         """Build the model and resolve the requested variables against it."""
+
+
+def gather(pieces: Iterable[Piece], count: int, outputs: int) -> Runs:
+    """Put the pieces of a batch of ``count`` points together, whatever their order."""
+    y = np.empty((count, outputs))
+    reasons: dict[int, str] = {}
+    for rows, found, failed in pieces:
+        y[rows] = found
+        reasons.update({int(rows[place]): reason for place, reason in failed.items()})
+    return y, reasons
 
 
 def check_step(step: float) -> float:

@@ -138,7 +138,7 @@ class _InnerProblem(BoundModel):
             self._in.variables, self._out.variables, options._derivatives, options._step
         )
         self._problem, self._model = problem, problem.model
-        self._nodes = options._num_nodes or 1
+        self._nodes = self.points_per_run = options._num_nodes or 1
         self._solvers = watch_solvers(self._model)
         self._vector = private.output_vector(self._model)
         self._initial = self._vector.copy()
