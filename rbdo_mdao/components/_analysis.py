@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,6 +19,7 @@ from rbdo_mdao.components._mode import Entry, Mode, bind_mode, bind_system
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
 from rbdo_mdao.evaluation._model import Model, Variable
+from rbdo_mdao.evaluation._parallel import ParallelModel
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._form import FORM
@@ -58,7 +60,12 @@ class Analysis:
     """The model, the law of its inputs and the failure modes, ready to be evaluated."""
 
     def __init__(
-        self, declared: Declarations, model: Model, method: Method | None, owner: System
+        self,
+        declared: Declarations,
+        model: Model,
+        method: Method | None,
+        owner: System,
+        executor: Executor | int | None = None,
     ) -> None:
         check_complete(declared)
         self.path = owner.pathname or "model"
@@ -66,6 +73,9 @@ class Analysis:
         outputs = [each.output for each in declared.modes.values()]
         outputs += [each.output for each in declared.moments.values()]
         bound = model.bind(requests, outputs, owner)
+        self._workers = None
+        if executor is not None:
+            bound = self._workers = ParallelModel(bound, model, requests, outputs, executor)
         variables = {variable.name: variable for variable in bound.inputs}
 
         self.inputs = collect_inputs(declared, variables)
@@ -77,7 +87,7 @@ class Analysis:
         passed = [self.layout.indices(name) for name in declared.parameters]
         self._passed = np.concatenate(passed) if passed else np.zeros(0, dtype=np.intp)
 
-        self.evaluator = Evaluator(bound, guess=self._typical_point())
+        self.evaluator = Evaluator(bound, self._typical_point(), parallel=executor is not None)
         located = ((out, self.evaluator.rows(i)) for i, out in enumerate(self.evaluator.outputs))
         self.modes = {
             name: bind_mode(mode, *next(located), method, declared.systems.values())
@@ -110,6 +120,11 @@ class Analysis:
     def outdated(self) -> bool:
         """Whether more was declared after this analysis was built."""
         return self._declared.count() != self._statements
+
+    def close(self) -> None:
+        """End the worker processes. They start again if the model is run again."""
+        if self._workers is not None:
+            self._workers.close()
 
     def response(self, p: Array) -> Response:
         for name, value in self.layout.unpack(p).items():
@@ -148,8 +163,9 @@ class Analysis:
         for mode in self.modes.values() if modes is None else modes:
             key = mode.method if mode.method._shares_runs else mode.name
             batches.setdefault(key, []).append(mode)
-        for batch in batches.values():
-            self._analyse_batch(batch, snapshot)
+        # The modes keep this order, whichever finishes first.
+        snapshot.estimates.update({mode.name: [] for batch in batches.values() for mode in batch})
+        self.evaluator.together(partial(self._analyse_batch, b, snapshot) for b in batches.values())
         for name in self.moments if moments is None else moments:
             of = self.moments[name]
             snapshot.moments[name] = of.method._moments(response, of.rows, of.memory)
@@ -189,7 +205,7 @@ class Analysis:
         return np.concatenate([x, p[self._passed]])
 
     def _analyse_batch(self, modes: list[Mode], snapshot: Snapshot) -> None:
-        before = replace(self.evaluator.calls)
+        before = self.evaluator.calls
         tasks = [entry.task(snapshot.response) for mode in modes for entry in mode.entries]
         try:
             found = modes[0].method._analyse_all(tasks)
@@ -198,8 +214,7 @@ class Analysis:
             raise om.AnalysisError(f"{self.path!r}, failure mode {names}: {error}") from None
         if rows := self.law.table_rows:
             found = [with_data_error(e, rows, t.target) for e, t in zip(found, tasks, strict=True)]
-        estimates, now = iter(found), self.evaluator.calls
-        spent = Calls(now.values - before.values, now.gradients - before.gradients)
+        estimates, spent = iter(found), self.evaluator.calls - before
         for mode in modes:
             snapshot.estimates[mode.name] = [next(estimates) for _ in mode.entries]
             snapshot.calls[mode.name] = spent

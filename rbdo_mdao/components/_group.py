@@ -21,6 +21,10 @@ class ReliabilityGroup(AnalysisOwner, om.Group):
         OpenMDAO System.
     method : Method, optional
         For modes that name none. By default `PMA` with a target and `FORM` without.
+    executor : int or concurrent.futures.Executor, optional
+        A number of local processes, or any executor, to run the model in parallel.
+    journal : path, optional
+        A file that keeps every finished run, from which a restart carries on.
 
     Notes
     -----

@@ -1,5 +1,7 @@
 """What the group and the component share as owners of an analysis."""
 
+import os
+from concurrent.futures import Executor
 from typing import Any
 
 import openmdao.api as om
@@ -10,6 +12,7 @@ from rbdo_mdao.components._declarations import Declarations, Declaring
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.evaluation._openmdao_model import as_model
+from rbdo_mdao.evaluation._parallel import check_executor
 from rbdo_mdao.reliability._method import Method
 
 
@@ -19,13 +22,22 @@ class AnalysisOwner(Declaring):
     options: om.OptionsDictionary
     pathname: str
 
-    def __init__(self, model: Any, method: Method | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        model: Any,
+        method: Method | None = None,
+        executor: Executor | int | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        **kwargs: Any,
+    ) -> None:
         self._declared = Declarations()
         self._analysis: Analysis | None = None
         super().__init__()
         # Declared here, so that a user's subclass may have an `initialize` of its own.
         self._declare_analysis_options()
-        self.options.update({"model": model, "method": method, **kwargs})
+        self.options.update(
+            {"model": model, "method": method, "executor": executor, "journal": journal, **kwargs}
+        )
 
     def _declare_analysis_options(self) -> None:
         self.options.declare(
@@ -41,13 +53,26 @@ class AnalysisOwner(Declaring):
             check_valid=lambda _, method: check_method(method, "The option 'method'"),
             desc="Method for modes that name none. By default PMA with a target and FORM without.",
         )
+        self.options.declare(
+            "executor",
+            default=None,
+            recordable=False,
+            check_valid=lambda _, executor: check_executor(executor),
+            desc="A number of local processes, or a concurrent.futures.Executor, to run the model.",
+        )
+        self.options.declare(
+            "journal",
+            default=None,
+            recordable=False,
+            desc="Path of a file that keeps every finished run, from which a restart carries on.",
+        )
 
     @property
     def calls(self) -> Calls:
         """Distinct points at which the model, or its derivatives, really ran since setup."""
         if self._analysis is None:
             return Calls()
-        return Calls(**vars(self._analysis.evaluator.calls))
+        return self._analysis.evaluator.calls
 
     def result(self, name: str) -> ReliabilityResult:
         """Return the latest analysis of a failure mode; this runs nothing."""
@@ -55,11 +80,19 @@ class AnalysisOwner(Declaring):
             raise RuntimeError(f"There is no result for {name!r} yet; call run_model first.")
         return self._analysis.result(name, self._analysis.latest)
 
+    def cleanup(self) -> None:
+        """End the worker processes too; `Problem.cleanup` calls this."""
+        super().cleanup()  # type: ignore[misc]
+        if self._analysis is not None:
+            self._analysis.close()
+
     def _bind(self) -> Analysis:
         """Build the model and check the declarations against it."""
         model, method = as_model(self.options["model"]), self.options["method"]
+        if self._analysis is not None:
+            self._analysis.close()
         try:
-            return Analysis(self._declared, model, method, self)
+            return Analysis(self._declared, model, method, self, self.options["executor"])
         except ValueError as error:
             error.args = (f"{self.pathname or 'model'!r}: {error}",)
             raise

@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from functools import partial
 from math import prod
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,26 +14,13 @@ from rbdo_mdao._errors import DerivativeWarning
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._derivative_check import DerivativeCheck, Mismatch
 from rbdo_mdao.evaluation._differences import Stencil, differences
+from rbdo_mdao.evaluation._dispatcher import Calls, Dispatcher
 from rbdo_mdao.evaluation._failures import failure_reason
 from rbdo_mdao.evaluation._model import BoundModel, Runs
 
+Result = TypeVar("Result")
+
 _CHECK_ATTEMPTS = 5  # points at which the check may stay undecided before we give up on it
-
-
-@dataclass
-class Calls:
-    """The number of distinct points at which a model really ran.
-
-    Attributes
-    ----------
-    values : int
-        Runs of the model, including finite differences, checks and runs that failed.
-    gradients : int
-        Points at which the model's own derivatives were computed.
-    """
-
-    values: int = 0
-    gradients: int = 0
 
 
 class _UnusableDerivativesError(Exception):
@@ -46,6 +35,8 @@ class Evaluator:
     model : BoundModel
     guess : ndarray, shape (M,), optional
         A typical point, run only if the shape of an output cannot be known otherwise.
+    parallel : bool
+        Whether the model has workers, so that `together` is worth its while.
 
     Attributes
     ----------
@@ -53,15 +44,16 @@ class Evaluator:
         Where each input lies in x, which has M entries.
     outputs : list of Variable
         The outputs, which lie end to end in y, which has K entries.
-    calls : Calls
     differences : bool
         True once gradients come from finite differences.
     """
 
-    def __init__(self, model: BoundModel, guess: Array | None = None) -> None:
+    def __init__(
+        self, model: BoundModel, guess: Array | None = None, parallel: bool = False
+    ) -> None:
         self._model = model
         self.inputs = model.layout
-        self.calls = Calls()
+        self._dispatcher, self._parallel = Dispatcher(model), parallel
         self.differences = model.derivatives == "fd"
         self._runs: Cache[tuple[Array, str]] = Cache()
         self._gradients: Cache[Array] = Cache()
@@ -78,6 +70,11 @@ class Evaluator:
         self._undecided: set[bytes] = set()
 
     @property
+    def calls(self) -> Calls:
+        """The counts so far. Within `together`, they leave out those of the other functions."""
+        return self._dispatcher.calls
+
+    @property
     def row_by_row(self) -> bool:
         """Whether each further output's gradient at a point is further work."""
         return self._model.row_by_row and not self.differences
@@ -85,6 +82,24 @@ class Evaluator:
     def rows(self, position: int) -> Indices:
         """Return where the requested output of this number lies in y."""
         return np.arange(self._starts[position], self._starts[position + 1])
+
+    def together(self, functions: Iterable[Callable[[], Result]]) -> list[Result]:
+        """Return ``[f() for f in functions]``, with their model runs in common batches.
+
+        The functions take turns, so none may depend on what another does.
+        """
+        # Adjoints go out one by one, and each needs a worker that still stands at its point.
+        if not self._parallel or self.row_by_row:
+            return [function() for function in functions]
+        return self._dispatcher.together(list(functions))
+
+    def at_each(self, function: Callable[[Array], Array], points: Array) -> Array:
+        """Return the stacked results of a function at each row of points, by `together`."""
+        return np.array(self.together(partial(function, point) for point in points))
+
+    def expecting(self, runs: int) -> AbstractContextManager[None]:
+        """Return a context whose batches are shown as one of this many runs."""
+        return self._dispatcher.progress.expecting(runs)
 
     def values(self, x: Array, *, remember: bool = True) -> Array:
         """Return the outputs, shape (n, K), at points of shape (n, M).
@@ -94,7 +109,9 @@ class Evaluator:
         """
         x = np.asarray(x, dtype=float)
         if not remember:
-            return self._run(x)[0]
+            return self._dispatcher.run(x)[0]
+        if self._parallel:
+            self._dispatcher.announce(point for point in x if not self._runs.get(point_key(point)))
         y = np.empty((len(x), self._size))
         new: dict[bytes, list[int]] = {}
         for row, point in enumerate(x):
@@ -104,7 +121,8 @@ class Evaluator:
             else:
                 new.setdefault(key, []).append(row)
         if new:
-            runs = self._run(x if len(new) == len(x) else x[[rows[0] for rows in new.values()]])
+            points = x if len(new) == len(x) else x[[rows[0] for rows in new.values()]]
+            runs = self._dispatcher.run(points)
             self._keep(new, runs)
             for rows, found in zip(new.values(), runs[0], strict=True):
                 for row in rows:
@@ -118,9 +136,13 @@ class Evaluator:
         finite = np.isfinite(self._value(x)[rows])
         if not (finite.any() and columns.size):
             return result
+        if self._parallel:
+            self._announce_jacobian(x, rows[finite])
         if not self.differences:
             try:
-                result[finite] = self._checked_rows(x, rows[finite], steps)[:, columns]
+                # In one go, or every search that had its turn meanwhile would begin a check too.
+                checked = partial(self._checked_rows, x, rows[finite], steps)
+                result[finite] = self._dispatcher.lockstep.outside(checked)[:, columns]
             except _UnusableDerivativesError as reason:
                 self.differences = True
                 message = f"{reason} Finite differences are used instead, at a run per input."
@@ -147,16 +169,16 @@ class Evaluator:
     def _value(self, x: Array) -> Array:
         return self.values(x[None])[0]
 
-    def _run(self, x: Array) -> Runs:
-        self.calls.values += len(x)
-        y, reasons = self._model.run(x)
-        y[np.isinf(y)] = np.nan
-        return y, reasons
-
     def _probe(self, x: Array) -> None:
-        self.calls.values += 1
-        if (runs := self._model.probe(x)) is not None:
-            self._keep([point_key(x)], (np.where(np.isinf(runs[0]), np.nan, runs[0]), runs[1]))
+        if (runs := self._dispatcher.probe(x)) is not None:
+            self._keep([point_key(x)], runs)
+
+    def _announce_jacobian(self, x: Array, rows: Indices) -> None:
+        """Let a Jacobian go out with those of other searches, unless it must first be checked."""
+        if self.differences or self._gradients.get(point_key(x)) is not None:
+            return
+        if self._model.derivatives == "model" or self._check.trusts(self._value(x))[rows].all():
+            self._dispatcher.announce(jacobians=[x])
 
     def _keep(self, keys: Iterable[bytes], runs: Runs) -> None:
         y, reasons = runs
@@ -192,7 +214,7 @@ class Evaluator:
         key = point_key(x)
         if not self._model.row_by_row:
             if (whole := self._gradients.get(key)) is None:
-                whole = self._differentiate(x, self._size, lambda: self._model.jacobian(x))
+                whole = self._differentiate(x, self._size, lambda: self._dispatcher.jacobian(x))
                 self._gradients.put(key, whole, whole.nbytes)
             return whole[rows]
         known = {row: self._gradients.get((key, row)) for row in rows.tolist()}
@@ -212,7 +234,7 @@ class Evaluator:
         visit = (point_key(x), "counted")
         if self._gradients.get(visit) is None:
             self._gradients.put(visit, np.empty(0), 0)
-            self.calls.gradients += 1
+            self._dispatcher.total.gradients += 1
         try:
             with np.errstate(all="ignore"):
                 found = compute()

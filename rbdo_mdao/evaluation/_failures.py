@@ -47,25 +47,22 @@ def run_in_batches(
     """Run the rows of x, ``size`` at a time. A batch that fails is halved to find the culprits."""
     y = np.empty((len(x), outputs))
     reasons: dict[int, str] = {}
-
-    def attempt(start: int, stop: int) -> None:
-        try:
-            y[start:stop] = run(x[start:stop])
-            return
-        except Exception as error:
-            reason = failure_reason(error)
-            if reason is None:
-                others = f" and {stop - start - 1} more points" if stop - start > 1 else ""
-                error.add_note(f"The model was run at {layout.describe(x[start])}{others}.")
-                raise
-        if stop - start == 1:
-            y[start], reasons[start] = np.nan, reason
-        else:
-            attempt(start, (start + stop) // 2)
-            attempt((start + stop) // 2, stop)
-
     # What NumPy would warn of shows in the outputs, and is reported where it matters.
     with np.errstate(all="ignore"):
-        for start in range(0, len(x), size):
-            attempt(start, min(start + size, len(x)))
+        for first in range(0, len(x), size):
+            spans = [(first, min(first + size, len(x)))]
+            while spans:
+                start, stop = spans.pop()
+                try:
+                    y[start:stop] = run(x[start:stop])
+                except Exception as error:
+                    reason = failure_reason(error)
+                    if reason is None:
+                        others = f" and {stop - start - 1} more points" if stop - start > 1 else ""
+                        error.add_note(f"The model was run at {layout.describe(x[start])}{others}.")
+                        raise
+                    if stop - start == 1:
+                        y[start], reasons[start] = np.nan, reason
+                    else:
+                        spans += [((start + stop) // 2, stop), (start, (start + stop) // 2)]
     return y, reasons

@@ -61,6 +61,8 @@ class BoundModel(ABC):
         True if the whole Jacobian costs so much more than one row that `adjoint` should be used.
     points_per_run : int or None
         How many points the model takes at once; None if there is no limit.
+    external_codes : sequence of System
+        The components that run an external program, and so use files.
     advice : str
         Where to look when the derivatives are wrong.
     """
@@ -68,6 +70,7 @@ class BoundModel(ABC):
     shapes_known = True
     row_by_row = False
     points_per_run: int | None = 1
+    external_codes: Sequence[System] = ()
     advice: str
 
     def __init__(

@@ -10,10 +10,12 @@ from weakref import WeakSet
 import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
+from openmdao.utils.mpi import MPI, FakeComm
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._failures import failure_reason, run_in_batches
+from rbdo_mdao.evaluation._folders import external_codes
 from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Model, Request, Runs, check_step
 from rbdo_mdao.evaluation._openmdao_solvers import watch_solvers
 from rbdo_mdao.evaluation._openmdao_variables import Catalogue
@@ -92,9 +94,13 @@ class OpenMDAOModel(Model):
 
     def _set_up(self, parent: System | None) -> om.Problem:
         system = self._build()
+        # A worker's copy has no parent, and must not wait for the other ranks of COMM_WORLD.
+        alone = MPI.COMM_SELF if MPI else FakeComm()
         # Unnamed, because a name that is used twice makes OpenMDAO warn and delete reports.
         problem = om.Problem(
-            comm=None if parent is None else parent.comm, reports=False, group_by_pre_opt_post=False
+            comm=alone if parent is None else parent.comm,
+            reports=False,
+            group_by_pre_opt_post=False,
         )
         if isinstance(system, om.Group):
             problem.model = system
@@ -139,6 +145,7 @@ class _InnerProblem(BoundModel):
         )
         self._problem, self._model = problem, problem.model
         self._nodes = self.points_per_run = options._num_nodes or 1
+        self.external_codes = external_codes(self._model)
         self._solvers = watch_solvers(self._model)
         self._vector = private.output_vector(self._model)
         self._initial = self._vector.copy()

@@ -44,6 +44,12 @@ def clear_after_failure(model: om.Group) -> None:
     model._clear_iprint()
 
 
+def stop_external_code(code: System) -> None:
+    """End the program that an ExternalCodeComp is running, which has a session of its own."""
+    if process := getattr(code, "_process", None):
+        process.terminate()
+
+
 def keep_colorings_in_memory(model: om.Group) -> None:
     """Stop components such as an array-valued ExecComp from creating a folder for a coloring."""
     for system in model.system_iter(include_self=True):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import ClassVar
 
@@ -38,7 +39,8 @@ class Method(ABC):
 
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
         """Return an estimate for each task at one design."""
-        return [self._analyse_any(task.limit, task.target, task.memory) for task in tasks]
+        searches = [partial(self._analyse_any, t.limit, t.target, t.memory) for t in tasks]
+        return tasks[0].limit.response.evaluator.together(searches) if tasks else []
 
     def _analyse_any(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
         if not isinstance(limit, SystemLimit):

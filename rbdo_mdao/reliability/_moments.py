@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
@@ -90,17 +90,15 @@ def _outputs(response: Response, rows: Indices, u: Array, *, remember: bool) -> 
 
 class _Column:
     def __init__(self, response: Response, row: int, u: Array, weights: Array, y: Array) -> None:
-        self._response, self._row, self._u, self._weights = response, row, u, weights
+        self._weights = weights
         self.mean = float(weights @ y)
         self._deviations = y - self.mean
         self.std = float(np.sqrt(weights @ self._deviations**2))
-
-    @cached_property
-    def _slopes(self) -> Array:
-        return np.array([self._response.sensitivity(u, self._row) for u in self._u])
+        slope = partial(response.sensitivity, row=row)
+        self._slopes = cache(lambda: response.evaluator.at_each(slope, u))
 
     def d_mean(self) -> Array:
-        return self._weights @ self._slopes
+        return self._weights @ self._slopes()
 
     def d_std(self) -> Array:
-        return (self._weights * self._deviations) @ self._slopes / (self.std or np.inf)
+        return (self._weights * self._deviations) @ self._slopes() / (self.std or np.inf)

@@ -88,10 +88,11 @@ class MonteCarlo(Method):
         response = tasks[0].limit.response
         tallies = [_Tally(balanced(task.limit)) for task in tasks]
         width = sum(prod(output.shape) for output in response.evaluator.outputs) + response.p.size
-        for replicate, u in self._chunks(response.size, width):
-            y = response.values(u, remember=False)
-            for tally in tallies:
-                tally.add(replicate, u, y)
+        with response.evaluator.expecting(self.samples):
+            for replicate, u in self._chunks(response.size, width):
+                y = response.values(u, remember=False)
+                for tally in tallies:
+                    tally.add(replicate, u, y)
 
         def points(positions: Indices) -> Array:
             return pick_points(self._points(response.size), positions)

@@ -85,7 +85,7 @@ def weighted_rows(
 ) -> Array:
     """Return a derivative at each point times its weight. The rest stand in for any that fail."""
     limit.values(u)  # One batch, which the derivatives then find in the cache.
-    rows = np.array([derivative(point) for point in u])
+    rows = limit.response.evaluator.at_each(derivative, u)
     known = np.isfinite(rows).all(axis=1)
     if known.any():
         rows[~known] = np.average(rows[known], axis=0, weights=abs(weights[known]))

@@ -119,7 +119,7 @@ def _curvature_matrix(plane: TangentPlane, basis: Array) -> Array:
     limit, point = plane.limit, plane.point
     if not limit.response.evaluator.differences:
         near = point.u + _GRADIENT_STEP * basis
-        changes = np.array([limit.gradient(u) for u in near]) - point.gradient
+        changes = limit.response.evaluator.at_each(limit.gradient, near) - point.gradient
         matrix = changes @ basis.T / (_GRADIENT_STEP * point.slope)
         return (matrix + matrix.T) / 2
 

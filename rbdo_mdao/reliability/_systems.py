@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -44,11 +45,16 @@ def first_order_system(
     analyse: Analyse, system: SystemLimit, target: float | None, memory: Memory
 ) -> Estimate:
     """Return the estimate for a system whose members `analyse` treats one by one."""
-    groups = []
-    for i, member in enumerate(system.members):
+    together = system.response.evaluator.together
+
+    def analysed(side: LimitState, past: Memory) -> _Member:
+        return _Member(side, past, analyse(side, target, past))
+
+    def group(i: int, member: LimitState) -> list[_Member]:
         sides = member.members if isinstance(member, SystemLimit) else (member,)
-        parts = [(side, memory.part((i, j))) for j, side in enumerate(sides)]
-        groups.append([_Member(side, past, analyse(side, target, past)) for side, past in parts])
+        return together(partial(analysed, s, memory.part((i, j))) for j, s in enumerate(sides))
+
+    groups = together(partial(group, i, member) for i, member in enumerate(system.members))
     if system.series:
         return _series([member for group in groups for member in group])
     return _parallel(groups, memory)

@@ -1,0 +1,58 @@
+"""MPI and Dask, for real, against a serial run."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import costly_models
+import numpy as np
+import pytest
+from costly_models import study
+
+import rbdo_mdao as rb
+from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.evaluation._parallel import ParallelModel
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+
+
+def test_mpi_gives_the_serial_answer():
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    command = [
+        shutil.which("mpiexec", path=path),
+        "-n",
+        "2",
+        sys.executable,
+        costly_models.__file__,
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout) == study(None)
+
+
+def test_dask_gives_the_serial_answer():
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(n_workers=2, **LOOPBACK) as cluster, Client(cluster) as client:
+        assert study(client.get_executor()) == study(None)
+        with pytest.raises(TypeError, match="get_executor"):
+            study(client)
+
+
+def test_a_dead_dask_worker_costs_only_the_guilty_point():
+    import dask
+    from distributed import Client, LocalCluster
+
+    model = rb.FunctionModel(lambda x: {"y": os._exit(1) if x == 1 else x}, {"y": ()})
+    variables = [Request("x")], [Request("y")]
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=1, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        parallel = ParallelModel(model.bind(*variables), model, *variables, client.get_executor())
+        y, _ = parallel.run(np.arange(4.0)[:, None])
+    np.testing.assert_array_equal(y.ravel(), [0, np.nan, 2, 3])
