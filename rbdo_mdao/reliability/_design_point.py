@@ -130,7 +130,7 @@ class Finder:
 
         If nothing fails within `reach`, return the lowest g there and False.
         """
-        goal = NearestOnSurface(reach)
+        goal = NearestOnSurface(reach, g_centre=self.centre.g)
         found, on_surface = self._nearest(goal)
         radius, linear = found.point.radius, self.expected_index()
         if self.last or radius < 5 or abs(radius - linear) < 0.01 * radius or linear == np.inf:
@@ -172,18 +172,21 @@ class Finder:
             finder, point = self.after(low), low.point
             if point.g > 0 and (radius == goal.reach or low.stop is Stop.BLOCKED):
                 return low, False
-            if abs(point.g) < 1e-2 * point.slope or low.stop is Stop.MAXITER:
+            slope = min(point.slope, 10 * self.centre.g)
+            if abs(point.g) < 1e-2 * slope or low.stop is Stop.MAXITER:
                 found = search(self.limit, goal, point, low.curvature, *self._limits)
                 if found.stop is Stop.CONVERGED:
                     return self._challenged(goal, found), True
-                if abs(point.g) < 1e-4 * point.slope or low.stop is Stop.MAXITER:
+                if abs(point.g) < 1e-4 * slope or low.stop is Stop.MAXITER:
                     break
             safe, unsafe = (radius, unsafe) if point.g > 0 else (safe, min(radius, point.radius))
             if unsafe - safe < 1e-4:
                 break
-            newton = point.radius + point.g / point.slope if point.slope else np.inf
+            newton = point.radius + point.g / slope if slope else np.inf
             if unsafe < np.inf:
-                trusted = safe < newton < unsafe and -point.g < self.centre.g
+                trusted = (
+                    safe < newton < unsafe and -point.g < self.centre.g and slope == point.slope
+                )
                 radius = newton if trusted else (safe + unsafe) / 2
             elif low.hollow or point.slope * radius < 1e-2 * (self.centre.g - point.g):
                 radius = goal.reach  # g has levelled off.

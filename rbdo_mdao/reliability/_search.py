@@ -5,7 +5,7 @@ superlinear, and a line search makes them converge where those two cycle.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Protocol
 
@@ -237,6 +237,7 @@ class NearestOnSurface:
     """Minimize ``|u|`` subject to g = 0, for a safe centre, no farther out than `reach`."""
 
     reach: float
+    g_centre: float = field(default=np.inf, kw_only=True)
 
     def outside(self, here: Point) -> bool:
         if here.g > 0 and here.radius >= self.reach:
@@ -245,7 +246,10 @@ class NearestOnSurface:
 
     def residual(self, here: Point) -> float:
         aligned = here.radius * here.downhill
-        return float(max(abs(here.g) / here.slope, norm(here.u - aligned) / max(here.radius, 1)))
+        # On a cliff, or with an absurd gradient, g over its slope is small though g is not.
+        cliff = here.radius > 0.1 and abs(here.g) > 0.1 * self.g_centre
+        askew = norm(here.u - aligned) / max(here.radius, 1)
+        return float(max(abs(here.g) / here.slope, askew, cliff))
 
     def step(self, here: Point, curvature: Curvature) -> Step:
         normal, gap = here.downhill, here.g / here.slope

@@ -94,6 +94,15 @@ def test_a_thin_band_beside_a_pole_is_not_strode_over():
     assert result.beta == approx(np.roots([0.1, -1.31, 3.08]).min())
 
 
+def test_an_absurd_gradient_is_not_taken_for_convergence():
+    # ExecComp gives the real part of the root of a negative number, and a slope of 1e40.
+    rel = rb.ReliabilityGroup(lambda: om.ExecComp("g = x**0.5 - 0.5"))
+    rel.add_random("x", ROOTED["x"])
+    rel.add_failure_mode("g")
+    problem(rel).run_model()
+    assert rel.result("g").beta == approx(3.75)
+
+
 def test_both_sides_of_a_range_count():
     result = analyse(lambda u: u[0], standard(1), lower=-3, upper=3.2)
     assert result.pf == approx(stats.norm.sf(3) + stats.norm.sf(3.2))
