@@ -1,5 +1,6 @@
 """Declarations bound to a model: every failure mode as a function of the inputs p."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
@@ -18,6 +19,7 @@ from rbdo_mdao.components._inputs import collect_inputs
 from rbdo_mdao.components._mode import Entry, Mode, bind_mode, bind_system
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
+from rbdo_mdao.evaluation._journal import Journal
 from rbdo_mdao.evaluation._model import Model, Variable
 from rbdo_mdao.evaluation._parallel import ParallelModel
 from rbdo_mdao.probability._law import Law
@@ -66,6 +68,7 @@ class Analysis:
         method: Method | None,
         owner: System,
         executor: Executor | int | None = None,
+        journal: str | os.PathLike[str] | None = None,
     ) -> None:
         check_complete(declared)
         self.path = owner.pathname or "model"
@@ -75,7 +78,12 @@ class Analysis:
         bound = model.bind(requests, outputs, owner)
         self._workers = None
         if executor is not None:
-            bound = self._workers = ParallelModel(bound, model, requests, outputs, executor)
+            bound = self._workers = ParallelModel(
+                bound, model, requests, outputs, executor, bundle=journal is None
+            )
+        self._journal = None
+        if journal is not None:
+            bound = self._journal = Journal(bound, journal)
         variables = {variable.name: variable for variable in bound.inputs}
 
         self.inputs = collect_inputs(declared, variables)
@@ -120,6 +128,11 @@ class Analysis:
     def outdated(self) -> bool:
         """Whether more was declared after this analysis was built."""
         return self._declared.count() != self._statements
+
+    @property
+    def calls(self) -> Calls:
+        """What really ran. The evaluator's own counts include what a journal replayed."""
+        return self.evaluator.calls - (self._journal.saved if self._journal else Calls())
 
     def close(self) -> None:
         """End the worker processes. They start again if the model is run again."""

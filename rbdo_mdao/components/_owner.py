@@ -63,6 +63,8 @@ class AnalysisOwner(Declaring):
         self.options.declare(
             "journal",
             default=None,
+            types=(str, os.PathLike),
+            allow_none=True,
             recordable=False,
             desc="Path of a file that keeps every finished run, from which a restart carries on.",
         )
@@ -72,7 +74,7 @@ class AnalysisOwner(Declaring):
         """Distinct points at which the model, or its derivatives, really ran since setup."""
         if self._analysis is None:
             return Calls()
-        return self._analysis.evaluator.calls
+        return self._analysis.calls
 
     def result(self, name: str) -> ReliabilityResult:
         """Return the latest analysis of a failure mode; this runs nothing."""
@@ -92,7 +94,14 @@ class AnalysisOwner(Declaring):
         if self._analysis is not None:
             self._analysis.close()
         try:
-            return Analysis(self._declared, model, method, self, self.options["executor"])
+            return Analysis(
+                self._declared,
+                model,
+                method,
+                self,
+                self.options["executor"],
+                self.options["journal"],
+            )
         except ValueError as error:
             error.args = (f"{self.pathname or 'model'!r}: {error}",)
             raise

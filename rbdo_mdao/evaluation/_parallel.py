@@ -48,7 +48,10 @@ class ParallelModel(BoundModel):
         inputs: Sequence[Request],
         outputs: Sequence[Request],
         executor: Executor | int,
+        bundle: bool = True,
     ) -> None:
+        # Without bundling, a kill loses no finished run that waited for others in its job.
+        self._job_seconds = _JOB_SECONDS if bundle else 0.0
         super().__init__(bound.inputs, bound.outputs, bound.derivatives, bound.step)
         self.shapes_known, self.row_by_row = bound.shapes_known, bound.row_by_row
         self.points_per_run, self.advice = bound.points_per_run, bound.advice
@@ -89,7 +92,7 @@ class ParallelModel(BoundModel):
                 raise answer.result
             else:
                 runs = ceil(len(job.x) / (self.points_per_run or len(job.x)))
-                fitting = int(runs * _JOB_SECONDS / max(answer.seconds, 1e-9))
+                fitting = int(runs * self._job_seconds / max(answer.seconds, 1e-9))
                 self._runs_per_job = max(1, min(fitting, 4 * runs))
                 y, reasons = answer.result
                 yield job.rows, y, reasons
