@@ -32,7 +32,7 @@ class AdaptiveFORM(SearchMethod):
         nearer of the two points: `FORM` while the target is missed and `PMA` once it is met. Both
         margins are zero where they hand over. With a variable that is bounded near the target the
         index can be infinite, and every factor acts as 1.
-    tol, maxiter, seed
+    tol, maxiter, seed, screen
         As for `FORM`.
     """
 

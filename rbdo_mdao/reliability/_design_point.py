@@ -63,7 +63,7 @@ class Finder:
     @classmethod
     def start(cls, limit: LimitState, tol: float, maxiter: int, seed: int) -> "Finder":
         origin = np.zeros(limit.size)
-        aside = 1e-4 * _random_direction(limit.size, seed)  # for a model singular at the centre
+        aside = 1e-4 * random_direction(limit.size, seed)  # for a model singular at the centre
         for u in (origin, aside, -aside):
             if centre := visit(limit, u):
                 return cls(limit, centre, None, tol, maxiter, seed)
@@ -270,7 +270,7 @@ class Finder:
     def _scout(self, radius: float, g_best: float) -> list[Array]:
         """Return the most promising of a few points on the sphere."""
         size = self.limit.size
-        direction = _random_direction(size, self.seed)
+        direction = random_direction(size, self.seed)
         points = radius * np.array([direction, -direction])
         values = self.limit.values(points)
         hollow_before = (
@@ -296,11 +296,11 @@ def turned_aside(direction: Array, moved: float = 1.0, seed: int = 0) -> Array:
     A search that starts on an axis of symmetry stays on it, and would take a saddle there for the
     design point.
     """
-    direction = direction + _OFF_AXIS * moved * _random_direction(direction.size, seed)
+    direction = direction + _OFF_AXIS * moved * random_direction(direction.size, seed)
     return direction / norm(direction)
 
 
-def _random_direction(size: int, seed: int) -> Array:
+def random_direction(size: int, seed: int) -> Array:
     """Return a unit vector none of whose entries is near zero."""
     rng = np.random.default_rng(seed)
     direction = rng.uniform(0.5, 1.5, size) * rng.choice([-1.0, 1.0], size)

@@ -1,5 +1,6 @@
 """First-order estimates from a design point, shared by FORM, PMA and AdaptiveFORM."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,8 @@ from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.reliability._method import Method, Task
+from rbdo_mdao.reliability._screening import FEW_ENTRIES, Screen
 from rbdo_mdao.reliability._search import Search, Stop
 from rbdo_mdao.reliability._systems import first_order_system
 
@@ -22,11 +24,26 @@ class SearchMethod(Method):
     tol: float = 1e-6
     maxiter: int = 100
     seed: int = 0
+    screen: bool = True
 
     def __post_init__(self) -> None:
         self._require_between("tol", 1e-14, 0.1)
         self._require_count("maxiter", 1)
         self._require_count("seed", 0)
+        self._require_choice("screen", True, False)
+
+    def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
+        targets = [task.target for task in tasks if task.target is not None and task.target > 0]
+        if len(targets) < len(tasks) or len(tasks) <= FEW_ENTRIES or not self.screen:
+            return super()._analyse_all(tasks)
+        screen = Screen(tasks[0].limit.response, max(targets))
+        screened = [
+            screen.estimate(task.limit, target, task.memory)
+            for task, target in zip(tasks, targets, strict=True)
+        ]
+        near = [task for task, found in zip(tasks, screened, strict=True) if found is None]
+        searched = iter(super()._analyse_all(near))
+        return [found or next(searched) for found in screened]
 
     def _analyse_system(
         self, system: SystemLimit, target: float | None, memory: Memory

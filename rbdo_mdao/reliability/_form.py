@@ -29,6 +29,9 @@ class FORM(SearchMethod):
         Most steps in one search.
     seed : int
         Seed of the small turn that keeps a search off saddle points.
+    screen : bool
+        In an array mode of more than 20 entries with a target, estimate the entries that are well
+        clear of it without a search. False searches every one.
     """
 
     def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:

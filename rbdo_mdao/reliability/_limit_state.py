@@ -61,7 +61,7 @@ class Response:
 
     def gradient(self, u: Array, row: int) -> Array:
         """Return the derivative of one output in u."""
-        return self.transform.pullback(u, self._derivative(u, row, np.arange(self.size)))
+        return self.transform.pullback(u, self.random_gradient(u, row))
 
     def sensitivity(self, u: Array, row: int) -> Array:
         """Return the derivative of one output in p at fixed u."""
@@ -69,6 +69,10 @@ class Response:
         slopes = np.zeros(self.size + self.passed.size)
         slopes[columns] = self._derivative(u, row, columns)
         return self.to_inputs(u, slopes)
+
+    def random_gradient(self, u: Array, row: int) -> Array:
+        """Return the derivative of one output in the random variables x."""
+        return self._derivative(u, row, np.arange(self.size))
 
     def model_gradient(self, u: Array, row: int) -> Array:
         """Return the derivative of one output in the model's input vector."""
