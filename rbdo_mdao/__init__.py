@@ -39,14 +39,14 @@ from rbdo_mdao.probability._distributions import (
 from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._estimate import Status
 from rbdo_mdao.reliability._form import FORM
-from rbdo_mdao.reliability._gpce import GPCE
-from rbdo_mdao.reliability._importance_sampling import ImportanceSampling
-from rbdo_mdao.reliability._line_sampling import LineSampling
-from rbdo_mdao.reliability._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability._pma import PMA
-from rbdo_mdao.reliability._sorm import SORM
-from rbdo_mdao.reliability._subset import SubsetSimulation
-from rbdo_mdao.reliability._univariate import Univariate
+from rbdo_mdao.reliability.corrections._sorm import SORM
+from rbdo_mdao.reliability.corrections._univariate import Univariate
+from rbdo_mdao.reliability.gpce._method import GPCE
+from rbdo_mdao.reliability.sampling._importance_sampling import ImportanceSampling
+from rbdo_mdao.reliability.sampling._line_sampling import LineSampling
+from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
+from rbdo_mdao.reliability.sampling._subset import SubsetSimulation
 from rbdo_mdao.reporting._compare import compare
 from rbdo_mdao.reporting._comparison import Comparison
 

@@ -10,7 +10,7 @@ import numpy as np
 from hard_cases import CASES
 
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._verification import verify_limit
+from rbdo_mdao.reliability.verification._estimator import verify_limit
 
 
 def verify_afresh(case, rtol, seed):

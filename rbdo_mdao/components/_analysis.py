@@ -30,8 +30,8 @@ from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reliability._moments import Moments
-from rbdo_mdao.reliability._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability._tabulated import with_data_error
+from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
 
 _DESIGNS_KEPT = 4
 

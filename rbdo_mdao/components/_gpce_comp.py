@@ -12,10 +12,10 @@ from rbdo_mdao.chaos._terms import terms
 from rbdo_mdao.components._analysis import BoundMoments, Snapshot
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.reliability._estimate import Value
-from rbdo_mdao.reliability._gpce import GPCE
-from rbdo_mdao.reliability._gpce_moments import expanded
-from rbdo_mdao.reliability._gpce_runs import Frame
-from rbdo_mdao.reliability._gpce_surrogate import Surrogate, SurrogateResponse
+from rbdo_mdao.reliability.gpce._method import GPCE
+from rbdo_mdao.reliability.gpce._moments import expanded
+from rbdo_mdao.reliability.gpce._runs import Frame
+from rbdo_mdao.reliability.gpce._surrogate import Surrogate, SurrogateResponse
 
 _DEFAULT_ORDER = 2
 _SHARES = ("first_order", "total", "structural", "correlative")

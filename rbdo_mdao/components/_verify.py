@@ -16,7 +16,7 @@ from rbdo_mdao._table import Table
 from rbdo_mdao.components._mode import Entry, Mode
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability._verification import Verified, verify_limit
+from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
 
 Verdict = Literal["meets", "violates", "undecided"]
 #: A probability this far below its target is only bounded, not measured.

@@ -16,10 +16,10 @@ from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
 from rbdo_mdao.drivers._subregions import GOLDEN, Subregions
 from rbdo_mdao.drivers._trackers import Tracker
 from rbdo_mdao.reliability._estimate import Estimate, Value
-from rbdo_mdao.reliability._gpce import GPCE
-from rbdo_mdao.reliability._gpce_moments import surrogate_moments
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.reliability.gpce._method import GPCE
+from rbdo_mdao.reliability.gpce._moments import surrogate_moments
 
 _LOST = 2.0  # A margin so far below zero that going back is better than going on from there.
 

@@ -14,7 +14,7 @@ from rbdo_mdao.drivers._sequential import NotSolvedError, SequentialDriver
 from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._verification import Verified, verify_limit
+from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
 
 _MAX_ROUNDS = 15
 _ACTIVE, _NEAR, _REMOTE = 2e-3, 1.0, 3.0  # Margins, in units of the reliability index.

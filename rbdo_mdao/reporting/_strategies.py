@@ -19,15 +19,15 @@ from rbdo_mdao.drivers._sora import SORADriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._form import FORM
-from rbdo_mdao.reliability._gpce import GPCE
-from rbdo_mdao.reliability._importance_sampling import ImportanceSampling
-from rbdo_mdao.reliability._line_sampling import LineSampling
 from rbdo_mdao.reliability._method import Method
-from rbdo_mdao.reliability._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability._pma import PMA
-from rbdo_mdao.reliability._sorm import SORM
-from rbdo_mdao.reliability._subset import SubsetSimulation
-from rbdo_mdao.reliability._univariate import Univariate
+from rbdo_mdao.reliability.corrections._sorm import SORM
+from rbdo_mdao.reliability.corrections._univariate import Univariate
+from rbdo_mdao.reliability.gpce._method import GPCE
+from rbdo_mdao.reliability.sampling._importance_sampling import ImportanceSampling
+from rbdo_mdao.reliability.sampling._line_sampling import LineSampling
+from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
+from rbdo_mdao.reliability.sampling._subset import SubsetSimulation
 
 T = TypeVar("T")
 

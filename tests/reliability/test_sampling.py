@@ -12,7 +12,7 @@ from scipy import integrate, stats
 from support import problem, standard
 
 import rbdo_mdao as rb
-from rbdo_mdao.reliability._sampling import normal_points, pick_points
+from rbdo_mdao.reliability.sampling._points import normal_points, pick_points
 
 sf = stats.norm.sf
 

@@ -11,10 +11,10 @@ from scipy.special import ndtr
 
 from rbdo_mdao import problems
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._verification import verify_limit
-from rbdo_mdao.reliability._verification_roots import find_roots
-from rbdo_mdao.reliability._verification_runs import Metered, Precision
-from rbdo_mdao.reliability._verification_subset import SubsetSampler
+from rbdo_mdao.reliability.verification._estimator import verify_limit
+from rbdo_mdao.reliability.verification._roots import find_roots
+from rbdo_mdao.reliability.verification._runs import Metered, Precision
+from rbdo_mdao.reliability.verification._subset import SubsetSampler
 
 SUITE = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/hard_cases.py"))
 CASES, Case, case = SUITE["CASES"], SUITE["Case"], SUITE["case"]

@@ -1,0 +1,189 @@
+"""Monte Carlo simulation: one pass of samples for all failure modes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy.special import gammaincinv, ndtr, ndtri
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.reliability._estimate import Estimate, Status
+from rbdo_mdao.reliability._limit_state import LimitState, Response
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._method import Method, Task
+from rbdo_mdao.reliability._moments import Moments, sampled_moments
+from rbdo_mdao.reliability.sampling._crossing import Ranking
+from rbdo_mdao.reliability.sampling._estimate import (
+    FailedRuns,
+    Sample,
+    guided,
+    noted,
+    sampled_estimate,
+)
+from rbdo_mdao.reliability.sampling._limits import balanced, performance
+from rbdo_mdao.reliability.sampling._points import (
+    REPLICATES,
+    error_of_sum,
+    normal_density,
+    pick_points,
+    replicated_points,
+    settle_count,
+)
+
+_BAND = 1000  # About the most samples in the smoothing window. Each may cost a gradient.
+_FEW = 10  # Fewer failures than this give only a bound.
+
+
+@dataclass(frozen=True, kw_only=True)
+class MonteCarlo(Method):
+    """The share of random samples that fail. It assumes nothing about the limit state.
+
+    All modes share the samples, and every design uses the same ones in u. The count is smoothed
+    over the samples nearest the limit, so that an optimizer sees no steps. Partials of pf come from
+    score functions, at no runs; those of the margin, and those with respect to deterministic
+    parameters or the ends of a distribution, from the model's gradients at up to 1000 samples.
+
+    Parameters
+    ----------
+    samples : int
+        Model runs at each design. ``100 / pf`` give pf to 10% or better.
+    sampler : {"sobol", "random"}
+        Scrambled Sobol points, which are more accurate in few variables, or pseudo-random ones.
+    seed : int
+        Seed of the samples.
+    """
+
+    samples: int = 100_000
+    sampler: str = "sobol"
+    seed: int = 0
+
+    _shares_runs = True
+    _needs_smooth_law = False
+
+    def __post_init__(self) -> None:
+        settle_count(self, "samples", _FEW)
+        self._require_choice("sampler", "sobol", "random")
+        self._require_count("seed", 0)
+
+    def _points(self, size: int) -> Iterator[Array]:
+        """Yield the samples of u, in chunks."""
+        return (u for _, u in self._chunks(size))
+
+    def _chunks(self, size: int, width: int = 0) -> Iterator[tuple[int, Array]]:
+        sobol = self.sampler == "sobol"
+        return replicated_points(self.samples, size, self.seed, sobol=sobol, width=width)
+
+    def _moments(self, response: Response, rows: Indices, memory: Memory) -> Moments:
+        law = response.law
+        if law.table_rows and law.table_rows <= self.samples:
+            every_row = law.points_of(np.arange(law.table_rows))
+            return sampled_moments(response, rows, [every_row], law.table_rows)
+        return sampled_moments(response, rows, self._points(response.size), self.samples)
+
+    def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
+        return self._analyse_all([Task(limit, target, memory)])[0]
+
+    def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
+        response = tasks[0].limit.response
+        tallies = [_Tally(balanced(task.limit)) for task in tasks]
+        width = sum(prod(output.shape) for output in response.evaluator.outputs) + response.p.size
+        with response.evaluator.expecting(self.samples):
+            for replicate, u in self._chunks(response.size, width):
+                y = response.values(u, remember=False)
+                for tally in tallies:
+                    tally.add(replicate, u, y)
+
+        def points(positions: Indices) -> Array:
+            return pick_points(self._points(response.size), positions)
+
+        estimates = []
+        for task, tally in zip(tasks, tallies, strict=True):
+            estimate, _ = sampled_estimate(tally.sample(points), task.target)
+            estimate = _judged(estimate, int(tally.failures.sum()), self.samples, task.target)
+            estimates.append(guided(estimate, task.limit, task.target, task.memory))
+        return estimates
+
+
+class _Tally:
+    """What is kept of the samples for one limit state; it does not grow with their number."""
+
+    def __init__(self, limit: LimitState) -> None:
+        self.limit = limit
+        self.failures, self.counts = np.zeros((2, REPLICATES))
+        self._scores = np.zeros((REPLICATES, limit.response.p.size))
+        self._scores_failures: bool | None = None
+        # The values nearest zero on either side, and where they came in the sample.
+        self._g, self._positions = np.zeros(0), np.zeros(0, dtype=np.intp)
+        self._failed_runs = 0
+        self._example: Array | None = None
+
+    def add(self, replicate: int, u: Array, y: Array) -> None:
+        g = performance(self.limit, y)
+        failing, broken = g < 0, np.isneginf(g)
+        self._keep_nearest(g, int(self.counts.sum()) + np.arange(g.size))
+        self.counts[replicate] += g.size
+        self.failures[replicate] += failing.sum()
+        if broken.any():
+            self._failed_runs += int(broken.sum())
+            self._example = u[broken][0]
+
+        # The score has a mean of zero, so the rarer outcome gives the same sum with less noise.
+        if self._scores_failures is None:
+            self._scores_failures = bool(failing.mean() <= 0.5)
+        rare, sign = (failing, 1.0) if self._scores_failures else (~failing, -1.0)
+        if rare.any() and self._scores.size:
+            with np.errstate(all="ignore"):
+                scores = self.limit.response.transform.score(u[rare])
+                self._scores[replicate] += sign * scores.sum(axis=0)
+
+    def _keep_nearest(self, g: Array, positions: Indices) -> None:
+        g, positions = np.r_[self._g, g], np.r_[self._positions, positions]
+        zero, room = int((g < 0).sum()), 2 * _BAND
+        first, last = max(zero - room, 0), min(zero + room, g.size) - 1
+        kept = np.argpartition(g, (first, last))[first : last + 1]
+        self._g, self._positions = g[kept], positions[kept]
+
+    def sample(self, points: Callable[[Indices], Array]) -> Sample:
+        n, failures = int(self.counts.sum()), self.failures.sum()
+        order = np.argsort(self._g)
+        below = failures - (self._g < 0).sum() + np.arange(order.size + 1)
+
+        def width(z: float) -> float:
+            # The bias goes as the width squared, and so keeps in step with the standard error.
+            rare = n * ndtr(z) * ndtr(-z)
+            return float((np.sqrt(rare) + (2 * n * normal_density(z) / _BAND) ** 2) ** -0.5)
+
+        def score() -> tuple[Array, Array]:
+            return self._scores.sum(axis=0) / n, error_of_sum(self._scores) / n
+
+        end = float(ndtri(3 / n))
+        scatter = float(error_of_sum(self.failures - failures * self.counts / n))
+        return Sample(
+            self.limit,
+            Ranking(self._g[order], ndtri(below / n), width, (end, -end)),
+            lambda ranks: points(self._positions[order[ranks]]),
+            standard_error=max(scatter, 1.0) / n,
+            score=score,
+            prefers_score=min(failures, n - failures) >= 3 * _FEW,
+            failed_runs=FailedRuns(self._failed_runs, n, self._failed_runs / n, self._example),
+        )
+
+
+def _judged(estimate: Estimate, failures: int, samples: int, target: float | None) -> Estimate:
+    """Return the estimate, marked if failures or successes are too few to give more than bounds."""
+    rare = min(failures, samples - failures)
+    if rare >= _FEW:
+        return estimate
+    bound = min(gammaincinv(rare + 1, 0.95) / samples, 1.0)  # Poisson's upper limit
+    if failures == rare:
+        decided = target is not None and bound <= ndtr(-target)
+        message = f"{failures} of {samples} samples failed, so pf is only known to be below "
+    else:
+        decided = target is None or bound <= ndtr(target)
+        message = f"{rare} of {samples} samples were safe, so 1 - pf is only known to be below "
+    message += f"{bound:.2g} (95%)"
+    if decided:
+        return noted(estimate, Status.OUT_OF_RANGE, message)
+    wanted = "more" if target is None else f"about {100 / max(ndtr(-abs(target)), 1e-300):.0e}"
+    return noted(estimate, Status.DOUBTFUL, f"{message}; give {wanted} samples or use LineSampling")

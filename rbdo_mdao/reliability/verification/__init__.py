@@ -1,0 +1,1 @@
+"""The adaptive estimator behind `verify`. Private."""

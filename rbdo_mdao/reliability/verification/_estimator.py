@@ -1,0 +1,250 @@
+"""The probability of failure on the true model, with an interval that can be trusted.
+
+The failure regions are found first. Then the cheapest estimator whose premises survive a check
+is used: line sampling, importance sampling, and last subset simulation.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.special import ndtr
+from scipy.stats import chi2
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.verification._lines import LineSampler
+from rbdo_mdao.reliability.verification._pool import nearest_region
+from rbdo_mdao.reliability.verification._regions import Survey
+from rbdo_mdao.reliability.verification._runs import (
+    FEW_VARIABLES,
+    BudgetEndedError,
+    Metered,
+    Precision,
+    Tally,
+)
+from rbdo_mdao.reliability.verification._sampling import IN_VAIN, PlainSampler, importance_sampling
+from rbdo_mdao.reliability.verification._subset import SubsetSampler
+
+_COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
+_MOST_LINE_REGIONS = 12
+
+
+@dataclass(frozen=True)
+class Verified:
+    """A probability of failure with its 95% interval, and how it was found."""
+
+    pf: float
+    interval: tuple[float, float]
+    estimator: str
+    #: The interval is as narrow as was asked, or lies below the negligible probability.
+    reached: bool
+    message: str
+    #: A most probable point in u of each failure region found, likeliest first.
+    regions: tuple[Array, ...]
+    #: Each region's share of pf.
+    shares: tuple[float, ...]
+
+
+def verify_limit(
+    limit: LimitState,
+    *,
+    rtol: float,
+    max_calls: int,
+    seed: int,
+    memory: Memory,
+    negligible: float = 0.0,
+    explore: bool = True,
+) -> Verified:
+    """Estimate the probability that g < 0 or that the model fails to run.
+
+    Parameters
+    ----------
+    rtol : float
+        The half-width of the 95% interval to reach, relative to the probability.
+    max_calls : int
+        Most new model runs, searches included.
+    seed : int
+        Samples are fresh for every seed, and for every call with the same `memory`.
+    memory : Memory
+        Carries design points and the fitted failure surface to a call at a nearby design.
+    negligible : float
+        Stop as soon as the interval lies below this probability.
+    explore : bool
+        False skips the probes for new regions, and starts from those in `memory`.
+    """
+    last_call = limit.response.evaluator.calls.values + max_calls
+    metered = Metered(limit.response, limit, last_call)
+    verification = _Verification(metered, Precision(rtol, negligible), seed, memory)
+    with suppress(BudgetEndedError):
+        verification.run(explore)
+        verification.check_failed_runs()
+    return verification.report(max_calls)
+
+
+class _Verification:
+    """One verification. It always holds its best answer so far, as the budget may end any time."""
+
+    def __init__(self, limit: Metered, precision: Precision, seed: int, memory: Memory) -> None:
+        self.limit, self.precision, self.memory = limit, precision, memory
+        # The fitted surface must not have seen the lines that test it.
+        memory.notes["verifications"] = earlier = memory.notes.get("verifications", 0) + 1
+        self.rng = np.random.default_rng([seed, earlier])
+        self.survey = Survey(limit, precision, memory, seed)
+        self.plain = PlainSampler(limit, self.rng)
+        self.points = np.zeros((0, limit.size))
+        self.tally: Tally | None = None
+        self.surveyed = True
+        self.sporadic = False
+
+    def run(self, explore: bool) -> None:
+        if not self.limit.response.law.smooth:  # There is no surface to search.
+            self.tally = self.plain.finish(self.plain.add(256), self.precision)
+            return
+        if not self.limit.value(self.limit.centre()) > 0:
+            self._try_plain_sampling()
+            return
+        survey = self.survey
+        self.surveyed = False
+        survey.search()
+        self.points, pf = survey.regions(), None
+        # Probes go as far as pf requires. If it turns out smaller than thought, they go farther.
+        while self.tally is None or (explore and pf and survey.radius(pf) > survey.explored + 0.5):
+            self.surveyed = False
+            if explore:
+                survey.explore(survey.radius(pf))
+                if survey.radius(pf) > survey.explored:
+                    continue
+            self.surveyed = True
+            points = survey.regions(pf)
+            survey.remember(pf)
+            if self.tally is None or not np.array_equal(points, self.points):
+                self.points, self.tally = points, None
+                self._estimate(explore)
+            pf = self.tally.pf if self.tally else None
+
+    def check_failed_runs(self) -> None:
+        """Sample plainly if runs fail here and there, as those form no region to aim at."""
+        if self.tally is None or self.tally.estimator == "plain sampling":
+            return
+        # A model that is singular just on an axis fails with no probability.
+        for u in sorted((u for u in self.limit.broken if u.all()), key=norm)[:3]:
+            steps = 0.05 * self.rng.standard_normal((2, u.size))
+            self.sporadic |= not np.isnan(
+                self.limit.values(np.vstack([u + steps, u - steps]))
+            ).any()
+        while self.sporadic and self.plain.count < IN_VAIN:
+            plain = self.plain.add(1024)
+            if self.plain.broken:
+                self.tally = self.plain.finish(plain, self.precision)
+                return
+
+    def _try_plain_sampling(self) -> None:
+        self.tally = self.plain.add(128)
+        if self.tally.pf >= _COMMON:
+            self.tally = self.plain.finish(self.tally, self.precision)
+        elif not self.precision.reached(self.tally):
+            self._count_failures()
+
+    def _estimate(self, explore: bool) -> None:
+        if not len(self.points):
+            self._without_regions()
+            return
+        tally, notes = None, self.memory.notes
+        if len(self.points) <= _MOST_LINE_REGIONS and (explore or notes.get("lines suit", True)):
+            audits = int(np.clip((1.5 if explore else 0.4) / self.precision.rtol, 12, 100))
+            audits *= 3 if explore and self.limit.size <= FEW_VARIABLES else 1
+            sampler = LineSampler(self.limit, self.points, self.precision, self.rng)
+            tally = sampler.run(self.memory, audits)
+            notes["lines suit"] = tally is not None
+        if tally is not None:
+            self.tally = tally
+        elif ndtr(-norm(self.points, axis=1)).sum() > _COMMON:
+            self._try_plain_sampling()
+        else:
+            self._count_failures()
+
+    def _count_failures(self) -> None:
+        if tally := self._importance():
+            self.tally = tally
+        else:
+            self._fall_back()
+
+    def _importance(self, failures: Array | None = None) -> Tally | None:
+        points = self.points if len(self.points) else np.zeros((1, self.limit.size))
+        tally, u, weights = importance_sampling(
+            self.limit, points, self.precision, self.rng, failures
+        )
+        if tally is None or not len(self.points):
+            return tally
+        masses = np.bincount(nearest_region(u, points), weights, len(points))
+        return replace(tally, masses=masses.astype(float))
+
+    def _without_regions(self) -> None:
+        if not all(member.cleared for member in self.survey.members):
+            self._fall_back()
+            return
+        reach = self.survey.reach
+        remark = (
+            f"no failure was found within an index of {reach:.3g}, so pf may be 0; the upper end "
+            "is the probability of all that lies farther out, and rests on that search"
+        )
+        upper = float(chi2.sf(reach**2, self.limit.size))
+        self.tally = Tally("search", 0.0, 0.0, upper, remark=remark)
+
+    def _fall_back(self) -> None:
+        """Use subset simulation, or plain sampling if g gives it nothing to follow."""
+        self.tally = plain = self.plain.add(1024)
+        if self.precision.reached(plain):
+            return
+        subset = SubsetSampler(self.limit, self.precision, self.rng)
+        rough = subset.start() if plain.pf < 0.02 else None
+        if rough is None or (plain.pf > 0 and rough.pf == 0):
+            self.tally = self.plain.finish(plain, self.precision)
+            return
+        self.tally = rough
+        if rough.pf > 0 and not self.precision.reached(rough):
+            # Its failures show a mixture where to go. The two estimates must then agree.
+            fine = self._importance(subset.runs[0].failed)
+            agreed = fine is not None and rough.lower <= fine.pf <= rough.upper
+            self.tally = fine if agreed else subset.finish()
+
+    def report(self, max_calls: int) -> Verified:
+        guess = float(min(ndtr(-norm(self.points, axis=1)).sum(), 1.0))
+        tally = self.tally or Tally("none", guess, 0.0, 1.0, remark="pf is a first-order guess")
+        notes = [tally.remark] if tally.remark else []
+        if tally.pf == 0 and tally.estimator == "plain sampling":
+            notes.append(f"no failure was found in {self.plain.count} random points")
+        if self.tally and not self.surveyed:
+            tally = replace(tally, upper=1.0)
+            notes.append("the hunt for other failure regions was cut short")
+        reached = self.precision.reached(tally)
+        if not reached and self.plain.exhausted:
+            notes.insert(0, f"the {self.plain.count} samples of the inputs allow no finer interval")
+        elif not reached and (tally.pf > 0 or tally.upper == 1 or self.limit.left < 100):
+            notes.insert(0, f"the budget of {max_calls} runs was too small; raise max_calls")
+
+        masses = tally.masses if tally.masses.any() else ndtr(-norm(self.points, axis=1))
+        order = np.argsort(-masses)
+        shares = tuple(float(masses[k] / (masses.sum() or 1.0)) for k in order)
+        if tally.masses.any() and (count := sum(share >= 0.01 for share in shares)) > 1:
+            notes.append(f"{count} failure regions; the likeliest holds {shares[0]:.0%} of pf")
+        if tally.failed_runs:
+            share = f"about {tally.failed_runs:.0%}" if tally.failed_runs > 0.01 else "under 1%"
+            notes.append(f"failed model runs count as failures, and are {share} of pf")
+        if self.sporadic and not self.plain.broken:
+            notes.append(
+                f"the model failed to run at isolated points, though at none of {self.plain.count} "
+                "drawn from the inputs' own law; rarer faults of that kind are not in pf"
+            )
+        return Verified(
+            pf=float(tally.pf),
+            interval=(float(tally.lower), float(tally.upper)),
+            estimator=tally.estimator,
+            reached=reached,
+            message="; ".join(notes),
+            regions=tuple(self.points[order]),
+            shares=shares,
+        )

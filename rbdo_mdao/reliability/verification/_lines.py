@@ -1,0 +1,234 @@
+"""Line sampling over several regions, with a fitted control variate and an audit of its premise.
+
+Space is divided among the design points, and each part is crossed by lines parallel to its own
+(Koutsourelakis, Pradlwarter and Schueller 2004). A fitted surface gives the probability on a large
+pool of lines without running the model. The model runs on a few of them, to measure what that sum
+misses. Each batch uses a surface fitted to earlier batches only, so the estimate is unbiased.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.special import ndtr, ndtri, stdtrit
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.verification._pool import Pool, error_of_parts
+from rbdo_mdao.reliability.verification._roots import find_roots
+from rbdo_mdao.reliability.verification._runs import (
+    BudgetEndedError,
+    Metered,
+    Precision,
+    Tally,
+    fails,
+    interval,
+)
+
+_LEAST_LINES = 32  # Fewer say too little about their own scatter.
+_SUSPICION = 12  # Lines to run for each rtol of one line's own half-width, up to the next number.
+_AMPLE_LINES = 300
+_STOPPING = 1.1  # Sampling stops when the scatter looks small, which flatters it.
+# The part of rtol that is set aside for what scatter cannot show: the tolerance of the roots, the
+# cut ends of the lines, and regions too remote to be sampled.
+_UNSEEN = 0.4
+_NARROWEST = 0.6  # The audit is sized for rtol, and cannot back a much finer claim.
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Lines of the pool on which the model ran."""
+
+    region: Indices
+    across: Array
+    root: Array
+    slope: Array
+    #: The probability that each line stands for in its batch.
+    mass: Array
+    #: Where the line leaves its own region's part of space.
+    start: Array
+
+    def __add__(self, other: "Lines") -> "Lines":
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return Lines(*map(np.concatenate, pairs))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """An unbiased estimate of the pool's probability from one batch of lines."""
+
+    weight: float
+    #: The control variate's sum, by independent part of the pool and by region.
+    predicted: Array
+    #: Each line's estimate of what that sum misses.
+    misses: Array
+    lines: Lines
+
+
+class LineSampler:
+    """Line sampling of the regions at `points`; see the module's description."""
+
+    def __init__(
+        self, limit: Metered, points: Array, precision: Precision, rng: np.random.Generator
+    ) -> None:
+        self.limit, self.precision, self.rng = limit, precision, rng
+        self.pool = Pool(limit, points, precision.rtol, rng)
+        self.lines: Lines | None = None
+        self.batches: list[Batch] = []
+        self._audited: list[tuple[Array, Array]] = []
+
+    def run(self, memory: Memory, audits: int) -> Tally | None:
+        """Return the estimate, or None if lines do not suit the problem or cannot be afforded."""
+        earlier = memory.notes.get("surface", np.zeros((0, self.limit.size)))
+        regions, budget = len(self.pool.points), self.limit.left
+        count: int | None = 4 * regions + (4 if len(earlier) else min(self.limit.size + 8, 28))
+        tally = None
+        with suppress(BudgetEndedError):
+            while count:
+                self.pool.learn(self._surface(), earlier)
+                lines = self._run_batch(count, len(earlier))
+                checks = audits // 2 if len(self.batches) < 2 else min(count // 4, audits // 5) + 2
+                if not self._audit(lines, checks):
+                    return None
+                if not self.batches:  # The first batch only teaches the surface.
+                    count = _LEAST_LINES + 2 * regions
+                    continue
+                tally, scatter, pool_error = self._tally()
+                if tally is None:
+                    return None
+                cost = (budget - self.limit.left) / len((self.lines or lines).root)
+                count = self._more(tally, scatter, pool_error, cost, len(earlier))
+        if count is None:
+            return None
+        memory.notes["surface"] = np.vstack([self.pool.moved(earlier), self._surface()])[-200:]
+        return tally
+
+    def _more(
+        self, tally: Tally, scatter: float, pool_error: float, cost: float, inherited: int
+    ) -> int | None:
+        """Return how many more lines to run at `cost` runs each, or None to give lines up."""
+        rtol, counted = self.precision.rtol, sum(len(batch.misses) for batch in self.batches)
+        # The worse the surface fits, the likelier it is that a few lines miss by far more.
+        least = min(_SUSPICION * scatter * np.sqrt(counted) / rtol, _AMPLE_LINES) - inherited / 2
+        ample = counted >= least or 3 * tally.upper < self.precision.negligible
+        if self.precision.reached(tally) and ample:
+            return 0
+        room = rtol**2 * (1 - _UNSEEN**2) - pool_error**2
+        needed = counted * (scatter**2 / room - 1) if room > 0 else np.inf
+        # Importance sampling takes about this many runs, whatever the surface is like.
+        rival = 2.5 * (2 / rtol) ** 2
+        if (room <= 0 or counted > 100) and min(needed * cost, self.limit.left) > rival:
+            return None
+        wanted = np.clip(max(0.8 * needed, least - counted), 12, counted)
+        count = int(min(wanted, self.limit.left / cost / 1.2))
+        return count if count >= 4 else 0
+
+    def _surface(self) -> Array:
+        """Return the points of the failure surface found so far."""
+        lines = self.lines
+        if lines is None:
+            return np.zeros((0, self.limit.size))
+        crossed = lines.root > lines.start
+        return self._along(lines.region, lines.across, lines.root)[crossed]
+
+    def _along(self, region: Indices, across: Array, t: Array) -> Array:
+        return across + t[:, None] * self.pool.directions[region]
+
+    def _run_batch(self, count: int, inherited: int) -> Lines:
+        pool = self.pool
+        chosen, chance = pool.choose(count, self.rng)
+        region, across, start = pool.region[chosen], pool.across(chosen), pool.start[chosen]
+        factor = pool.weight[chosen] / chance
+        predicted = pool.probability(pool.root, pool.start)
+        # An error of a root changes its line's probability by this many times as much.
+        hazard = 1 + pool.indices[region]
+        part = factor * predicted[chosen] / (pool.weight @ predicted or 1.0)
+        tol = self.precision.rtol / (3 * hazard * np.clip(part, 0.1, 1.0))
+        root, slope = find_roots(
+            lambda i, t: self.limit.values(self._along(region[i], across[i], t)),
+            pool.root[chosen],
+            *self._slopes(region, across),
+            (start, np.maximum(start, pool.end)),
+            tol,
+        )
+        found = pool.probability(root, start)
+        lines = Lines(region, across, root, slope, factor * found / count, start)
+        if self.lines is not None:
+            # Later batches count for more, as their surface has seen more.
+            weight = len(self.lines.root) + inherited
+            misses = factor * (found - predicted[chosen])
+            self.batches.append(Batch(weight, pool.sums(predicted), misses, lines))
+        self.lines = lines if self.lines is None else self.lines + lines
+        return lines
+
+    def _slopes(self, region: Indices, across: Array) -> tuple[Array, Array]:
+        """Return the slope that each line is expected to have, and its relative error."""
+        centre_g = self.limit.value(self.limit.centre())
+        slope = (centre_g or 1.0) / self.pool.indices[region]
+        doubt = np.full(len(region), np.inf)
+        if self.lines is None:
+            return slope, doubt
+        for k in np.unique(region):
+            known = (self.lines.region == k) & (self.lines.slope > 0)
+            if known.sum() < 6:
+                continue
+            logs, x = np.log(self.lines.slope[known]), self.lines.across[known]
+            mean, trend, misses = logs.mean(), np.zeros(x.shape[1]), logs - logs.mean()
+            if len(x) > 2 * x.shape[1] + 4:
+                trend = np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ misses)
+                misses = (misses - x @ trend) / (1 - x.shape[1] / len(x))
+            slope[region == k] = np.exp(mean + across[region == k] @ trend)
+            doubt[region == k] = np.sqrt(np.mean(misses**2)) + 0.03
+        return slope, doubt
+
+    def _audit(self, lines: Lines, count: int) -> bool:
+        """Return whether points beyond the roots fail, and points short of them do not."""
+        if not lines.mass.any():
+            return False
+        which = self.rng.choice(len(lines.root), count, p=lines.mass / lines.mass.sum())
+        root, beyond = lines.root[which], 2 * count // 3
+        # Depths are spread over the line's probability, and down to where little of it is left.
+        strata = (np.arange(beyond) + self.rng.random(beyond)) / beyond
+        floor = self.precision.rtol / 3
+        left = floor + (0.9 - floor) * strata**2
+        gaps = np.geomspace(0.15, 0.7 * root.max(initial=1.0) + 0.5, count - beyond)
+        t = np.r_[-ndtri(left * ndtr(-root[:beyond])), root[beyond:] - gaps]
+        asked = t > lines.start[which]
+        inner = (np.arange(count) < beyond)[asked]
+        g = self.limit.values(self._along(lines.region[which], lines.across[which], t)[asked])
+        self._audited.append((strata[asked[:beyond]], np.isnan(g[inner])))
+        return bool(np.all(fails(g) == inner))
+
+    def _tally(self) -> tuple[Tally | None, float, float]:
+        """Return the estimate, and the relative half-widths due to the lines and to the pool."""
+        weights = np.concatenate([np.full(len(b.misses), b.weight) for b in self.batches])
+        weights = weights / weights.sum()
+        misses = np.concatenate([batch.misses for batch in self.batches])
+        sums = np.average(
+            [batch.predicted for batch in self.batches],
+            weights=[batch.weight * len(batch.misses) for batch in self.batches],
+            axis=0,
+        )
+        parts = sums.sum(axis=1)
+        pf = float(parts.mean() + weights @ misses)
+        if not 0 < pf < 1:
+            return None, np.inf, np.inf
+        # The largest miss counts twice: a skewed sample has more often too few of those than not.
+        each = np.concatenate([b.misses + b.predicted.sum(axis=1).mean() for b in self.batches])
+        terms = weights * (each - pf)
+        error = np.sqrt(terms @ terms + np.max(terms**2))
+        # A variance that rests on a few lines has few degrees of freedom (Satterthwaite 1946).
+        freedom = 2 / np.sum((terms / error) ** 4) if error else np.inf
+        scatter = _STOPPING * stdtrit(min(freedom, len(terms) - 1), 0.975) * error / pf
+        pool_error = (error_of_parts(parts) + ndtr(-self.pool.end)) / pf
+        half = float(norm([scatter, pool_error, _UNSEEN * self.precision.rtol]))
+        half = max(half, _NARROWEST * self.precision.rtol)
+
+        region = np.concatenate([batch.lines.region for batch in self.batches])
+        masses = sums.mean(axis=0) + np.bincount(region, weights * misses, sums.shape[1])
+        depth, broken = map(np.concatenate, zip(*self._audited, strict=True))
+        failed_runs = float(depth @ broken / depth.sum())
+        ends = interval(pf, half * pf)
+        tally = Tally("line sampling", pf, *ends, np.maximum(masses, 0), failed_runs)
+        return tally, scatter, pool_error

@@ -1,0 +1,150 @@
+"""A large, weighted set of lines on which a fitted surface stands in for the model."""
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.special import logsumexp, ndtr, ndtri, stdtrit
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability.verification._runs import sobol_normals
+from rbdo_mdao.reliability.verification._surface import Basis, fit
+
+_PARTS = 8  # independent scrambles, whose differences give the pool's own error
+_MOST_ENTRIES = 2**24
+_SHARES = np.array([0.25, 0.375, 0.375])  # of lines spread narrowly, normally and widely
+_START = -5.0  # Lines begin here if no other region cuts them short.
+
+
+def nearest_region(u: Array, points: Array) -> Indices:
+    """Return for each row of `u` the design point whose tangent plane it lies farthest beyond."""
+    indices = norm(points, axis=1)
+    return np.argmax(u @ points.T / indices - indices, axis=1)
+
+
+def error_of_parts(parts: Array) -> float:
+    """Return the 95% half-width of the mean of independent estimates."""
+    return float(stdtrit(len(parts) - 1, 0.975) * parts.std(ddof=1) / np.sqrt(len(parts)))
+
+
+class Pool:
+    """Lines parallel to each design point, with weights that sum their probabilities to pf."""
+
+    def __init__(
+        self, limit: LimitState, points: Array, rtol: float, rng: np.random.Generator
+    ) -> None:
+        self._limit, self._rng, self._rtol = limit, rng, rtol
+        self.points, self.indices = points, norm(points, axis=1)
+        self.directions = points / self.indices[:, None]
+        #: Lines are cut where what lies beyond is a small part of the error allowed.
+        self.end = float(-ndtri(max(ndtr(-self.indices.min()) * rtol * 1e-5, 1e-300)))
+        self._bases = []
+        for point, direction in zip(points, self.directions, strict=True):
+            centres = self._across(1.5 * sobol_normals(32, limit.size, rng), direction)
+            self._bases.append(Basis(limit.response.transform, point, direction, centres))
+        self._coefficients: dict[int, Array] = {}
+        self._lowest = -np.inf
+        self._fill(max(2 ** int(np.log2(2**17 / max(limit.size, 32))) // _PARTS, 32))
+
+    def _fill(self, each: int) -> None:
+        """Draw `each` lines for every part of every region."""
+        size = self._limit.size
+        self._base = np.vstack([sobol_normals(each, size, self._rng) for _ in range(_PARTS)])
+        # Wide lines reach where a concave surface comes back in, and narrow ones serve a corner.
+        spreads = (1 + min(1.2, 1.5 / np.sqrt(max(size - 1, 1)))) ** np.array([-1.0, 0, 1])
+        self._base *= np.tile(np.repeat(spreads, (_SHARES * each).astype(int)), _PARTS)[:, None]
+
+        self.region = np.repeat(np.arange(len(self.points)), len(self._base))
+        self._features, weights, starts, orders, squares = [], [], [], [], []
+        for k, direction in enumerate(self.directions):
+            across = self._across(self._base, direction)
+            squares.append(np.sum(across**2, axis=1))
+            logs = np.outer(squares[k], 1 - spreads**-2) / 2 - (size - 1) * np.log(spreads)
+            weights.append(np.exp(-logsumexp(logs, b=_SHARES, axis=1)) / len(across))
+            starts.append(self._starts(across, k))
+            self._features.append(np.hstack(self._bases[k](across), dtype=np.float32))
+            orders.append(across[:, np.argmin(abs(direction))])
+        self.weight, self.start = np.concatenate(weights), np.concatenate(starts)
+        self._order = np.lexsort((np.concatenate(orders), self.region))
+        # No line fails much nearer to the origin than the nearest design point.
+        room = (0.9 * self.indices.min()) ** 2 - np.concatenate(squares)
+        self._nearest = np.where(room > 0, np.sqrt(abs(room)), -np.inf)
+        self._predict()
+
+    def _predict(self) -> None:
+        """Set `root`, the distance at which the fitted surface has each line start to fail."""
+        roots = self.indices[self.region].reshape(len(self.points), -1)
+        for k, coefficients in self._coefficients.items():
+            roots[k] += self._features[k] @ coefficients.astype(np.float32)
+        # A polynomial runs wild away from its data.
+        self.root = np.clip(roots.ravel(), np.maximum(self._nearest, self._lowest), self.end)
+
+    def across(self, lines: Indices) -> Array:
+        """Return the points of these lines that are nearest the origin."""
+        base = self._base[lines % len(self._base)]
+        return self._across(base, self.directions[self.region[lines]])
+
+    def probability(self, root: Array, start: Array) -> Array:
+        return np.maximum(ndtr(-np.maximum(root, start)) - ndtr(-self.end), 0.0)
+
+    def sums(self, probability: Array) -> Array:
+        """Return each independent part's estimate of each region's probability."""
+        terms = (self.weight * probability).reshape(len(self.points), _PARTS, -1)
+        return _PARTS * terms.sum(axis=2).T
+
+    def choose(self, count: int, rng: np.random.Generator) -> tuple[Indices, Array]:
+        """Return a stratified draw of lines, and the chance that one draw gives each.
+
+        Most go where an error of the surface would matter most. The rest go everywhere, in case
+        the surface is wrong about that.
+        """
+        t = np.clip(np.maximum(self.root, self.start), _START, self.end)
+        likely = np.exp((self.indices.min() ** 2 - t**2) / 2)
+        share = np.exp((self.indices.min() ** 2 - self.indices**2) / 4)[self.region]
+        mixture = [self.weight * likely, np.sqrt(self.weight * likely), self.weight * share, share]
+        chance = sum(f * m / m.sum() for f, m in zip((0.45, 0.3, 0.1, 0.15), mixture, strict=True))
+        assert isinstance(chance, np.ndarray)
+        marks = (np.arange(count) + rng.random(count)) / count
+        places = np.searchsorted(np.cumsum(chance[self._order]), marks)
+        chosen = self._order[np.minimum(places, len(chance) - 1)]
+        return chosen, chance[chosen]
+
+    def learn(self, surface: Array, earlier: Array) -> None:
+        """Fit each region to points of the failure surface, at this design and `earlier` ones."""
+        u = np.vstack([earlier, surface, self.points])
+        old = np.arange(len(u)) < len(earlier)
+        region = nearest_region(u, self.points)
+        distance = np.sum(u * self.directions[region], axis=1)
+        for k, direction in enumerate(self.directions):
+            if (own := region == k).sum() > 3:
+                rise = distance[own] - self.indices[k]
+                groups = self._bases[k](self._across(u[own], direction))
+                trust = 1 / (1 + np.maximum(rise, 0) ** 2 + np.maximum(-rise - 1, 0))
+                self._coefficients[k] = fit(groups, rise, trust, old[own])
+        self._lowest = distance.min() - 1
+        self._predict()
+        # More lines cost no model runs, so the pool grows until its own error hardly matters.
+        while 4 * sum(features.size for features in self._features) <= _MOST_ENTRIES:
+            parts = self.sums(self.probability(self.root, self.start)).sum(axis=1)
+            if error_of_parts(parts) <= 0.3 * self._rtol * parts.mean():
+                break
+            self._fill(4 * len(self._base) // _PARTS)
+
+    def moved(self, earlier: Array) -> Array:
+        """Return points of an earlier design's surface, moved by the mean shift to this one."""
+        region, moved = nearest_region(earlier, self.points), earlier.copy()
+        for k in set(region) & set(self._coefficients):
+            own, direction = region == k, self.directions[k]
+            features = np.hstack(self._bases[k](self._across(earlier[own], direction)))
+            roots = self.indices[k] + features @ self._coefficients[k]
+            moved[own] += np.median(roots - earlier[own] @ direction) * direction
+        return moved
+
+    def _starts(self, across: Array, k: int) -> Array:
+        """Return where each line enters the part of space that `nearest_region` gives region k."""
+        others = np.arange(len(self.points)) != k
+        lead = across @ self.directions[others].T - self.indices[others] + self.indices[k]
+        return np.max(lead / (1 - self.directions[others] @ self.directions[k]), 1, initial=_START)
+
+    @staticmethod
+    def _across(u: Array, direction: Array) -> Array:
+        return u - np.sum(u * direction, axis=1, keepdims=True) * direction

@@ -1,0 +1,246 @@
+"""Finding the failure regions: search from the centre, probe far and wide, and follow surprises."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.linalg import norm
+from openmdao.core.analysis_error import AnalysisError
+from scipy.special import ndtr, ndtri
+from scipy.stats import chi2
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._bands import find_band
+from rbdo_mdao.reliability._design_point import Finder
+from rbdo_mdao.reliability._estimate import MAX_INDEX
+from rbdo_mdao.reliability._joint_point import joint_design_point
+from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._search import Stop
+from rbdo_mdao.reliability.verification._climb import (
+    TOL,
+    climb,
+    foot,
+    is_near,
+    joins,
+    salvage,
+    search_runs,
+)
+from rbdo_mdao.reliability.verification._runs import (
+    FEW_VARIABLES,
+    BudgetEndedError,
+    Metered,
+    Precision,
+    fails,
+    sobol_normals,
+)
+
+_FRUITLESS = 3  # Climbs in a row that find nothing of weight, after which mere hints are dropped.
+_MOST_CLIMBS = 30  # Past so many regions, importance sampling has to find the rest.
+_SCANNED = 4  # members, and design points of each
+_SMALLEST_PF = 1e-16  # No failure is sought beyond the ball that leaves out this much.
+
+
+@dataclass
+class Member:
+    """One way to fail, and its design points. A series system has several members."""
+
+    limit: LimitState
+    memory: Memory
+    points: list[Array] = field(default_factory=list)
+    centre_g: float = np.nan
+    centre_gradient: Array | None = None
+    #: A search converged to a lowest g that is safe, within the survey's reach.
+    cleared: bool = False
+
+    def expected(self, u: Array) -> Array:
+        """Return g / g(0) as the planes through the known design points predict it."""
+        planes = [point / (point @ point) for point in self.points]
+        if not planes and self.centre_gradient is not None:
+            planes = [-self.centre_gradient / self.centre_g]
+        return 1 - np.max(u @ np.transpose(planes), axis=1) if planes else np.ones(len(u))
+
+
+class Survey:
+    """The failure regions of a limit state whose centre is safe."""
+
+    def __init__(self, limit: Metered, precision: Precision, memory: Memory, seed: int) -> None:
+        self.limit, self.precision, self.seed = limit, precision, seed
+        self.members = [
+            Member(member, memory if member is limit.inner else memory.part(("member", i)))
+            for i, member in enumerate(_members(limit.inner))
+        ]
+        outside = max(precision.negligible / 2, _SMALLEST_PF)
+        self.reach = float(np.clip(np.sqrt(chi2.isf(outside, limit.size)), 4, MAX_INDEX))
+        #: The radius out to which probes have gone.
+        self.explored = 0.0
+
+    def radius(self, pf: float | None = None) -> float:
+        """Return the distance beyond which a region is too unlikely to matter, rounded up."""
+        if pf is None:
+            pf = max((ndtr(-norm(u)) for m in self.members for u in m.points), default=1e-12)
+        least = max(pf * self.precision.rtol / 5, self.precision.negligible / 5, 1e-300)
+        return float(np.ceil(2 * np.clip(-ndtri(least), 2, MAX_INDEX)) / 2)
+
+    def regions(self, pf: float | None = None) -> Array:
+        """Return the distinct design points that matter, nearest first, as rows."""
+        kept: list[Array] = []
+        farthest = self.radius(pf) + 0.5
+        for u in sorted((u for member in self.members for u in member.points), key=norm):
+            if not kept or (norm(u) <= farthest and not is_near(u, kept)):
+                kept.append(u)
+        return np.reshape(kept, (-1, self.limit.size))
+
+    def search(self) -> None:
+        """Find each member's design points from those in memory, or else from the centre."""
+        origin = self.limit.centre()
+        for member in self.members:
+            limit = self.limit.allowing(self.limit.left, member.limit)
+            member.centre_g = limit.value(origin)
+            for old in member.memory.notes.get("design points", []):
+                self._climb(member, old)
+            if not member.points:
+                member.centre_gradient = np.nan_to_num(limit.gradient(origin))
+        waiting = [member for member in self.members if not member.points]
+        for member in sorted(waiting, key=_index):
+            # The probes will show whether a member that looks this remote is not.
+            found = any(other.points for other in self.members)
+            if not found or _index(member) < self.radius() + 1:
+                self._search_from_centre(member)
+
+    def explore(self, radius: float) -> None:
+        """Probe out to `radius`, and climb from points that the known regions do not explain."""
+        u = probes(self.limit, radius, self.seed)
+        self.limit.require(len(u))
+        y = self.limit.response.values(u)
+        g = np.array([m.limit.of_outputs(y) / (m.centre_g or 1.0) for m in self.members])
+        untried, fruitless = np.ones(g.shape, dtype=bool), 0
+        for _ in range(_MOST_CLIMBS + 2 * len(self.members)):
+            promise = np.array(
+                [_promise(m, u, row) for m, row in zip(self.members, g, strict=True)]
+            )
+            promise[~untried] = np.inf
+            if fruitless >= _FRUITLESS:  # A failure this near is never left unexplained.
+                promise[(g >= 0) | (norm(u, axis=1) > 1.001 * radius)] = np.inf
+            which, probe = np.unravel_index(np.argmin(promise), promise.shape)
+            if promise[which, probe] == np.inf:
+                break
+            untried[slice(None) if np.isnan(g[which, probe]) else which, probe] = False
+            found = self._climb(self.members[which], u[probe])
+            fruitless = 0 if found is not None and norm(found) < radius + 0.5 else fruitless + 1
+        for k in np.argsort([_index(member) for member in self.members])[:_SCANNED]:
+            excess = np.nan_to_num(g[k] - self.members[k].expected(u), nan=-np.inf)
+            self._scan(self.members[k], radius, u[np.argmax(excess)])
+        self.explored = radius
+
+    def remember(self, pf: float | None) -> None:
+        regions = self.regions(pf)
+        for member in self.members:
+            points = [u for u in member.points if is_near(u, list(regions))]
+            member.memory.notes["design points"] = points
+
+    def _scan(self, member: Member, radius: float, surprise: Array) -> None:
+        """Look for a thin band short of the design points, downhill, and toward a high probe."""
+        ends = [min(0.9, radius / norm(u)) * u for u in sorted(member.points, key=norm)[:_SCANNED]]
+        if member.centre_gradient is not None and member.centre_gradient.any():
+            downhill = -member.centre_gradient * radius / norm(member.centre_gradient)
+            ends += [] if is_near(downhill, ends) else [downhill]
+        limit = self.limit.allowing(self.limit.left, member.limit)
+        for end in [*ends, surprise * min(1.0, radius / norm(surprise))]:
+            if (failing := find_band(limit.values_off_centre, end, 0.4)) is not None:
+                self._climb(member, failing)
+
+    def _climb(self, member: Member, start: Array) -> Array | None:
+        """Return the new design point that `start` leads to, if any."""
+        limit = self.limit.allowing(search_runs(self.limit), member.limit)
+        rng = np.random.default_rng([self.seed, len(member.points)])
+        whole = self.limit.allowing(self.limit.left, member.limit)
+        found = climb(limit, start, member.centre_g, member.points, self.reach)
+        new = self._add(member, found) if found is not None and found.size else None
+        g = whole.value(start)
+        if g >= 0:
+            trail = limit.trail if found is None else []
+        else:  # Gradients may have led away from this failure, to a region that it is no part of.
+            stray = found is None or (
+                g < -0.05 * member.centre_g and not joins(whole, start, member.points)
+            )
+            trail = [(start, g)] if stray else []
+        rough = self._add(member, salvage(whole, trail, member.points, rng))
+        return new if rough is None else rough
+
+    def _search_from_centre(self, member: Member) -> None:
+        limit = self.limit.allowing(2 * search_runs(self.limit), member.limit)
+        with suppress(AnalysisError, BudgetEndedError):
+            if isinstance(member.limit, SystemLimit):  # Parallel: its design point is a corner.
+                parts = [limit.allowing(limit.left // 2, part) for part in member.limit.members]
+                with suppress(BudgetEndedError):
+                    if joint := joint_design_point(parts, limit.centre()):
+                        self._add(member, joint[0].u)
+                        return
+            finder = Finder.start(limit, TOL, 30, self.seed)
+            found, on_surface = member.memory.resume(finder, "surface").nearest(self.reach)
+            if on_surface and found.stop is Stop.CONVERGED:
+                self._add(member, foot(found.point))
+                return
+            if found.failed_at is not None:
+                limit.value(found.failed_at)
+            elif not on_surface:
+                member.cleared = found.point.g < finder.centre.g and found.stop is not Stop.MAXITER
+        whole = self.limit.allowing(self.limit.left, member.limit)
+        self._add(member, salvage(whole, limit.trail, [], np.random.default_rng(self.seed)))
+
+    def _add(self, member: Member, u: Array | None) -> Array | None:
+        if u is None:
+            return None
+        if norm(u) < 1e-3:  # The centre lies on the surface, so only the gradient has a direction.
+            slope = np.nan_to_num(member.limit.gradient(u))
+            u = -1e-3 * slope / norm(slope) if slope.any() else np.full(u.size, 1e-3)
+        if is_near(u, [known for known in member.points if norm(known) < norm(u) + 0.1]):
+            return None
+        member.points = [known for known in member.points if not is_near(known, [u])] + [u]
+        return u
+
+
+def probes(limit: LimitState, radius: float, seed: int) -> Array:
+    """Return points along both tails of every variable, on and in a sphere, and scattered widely.
+
+    They depend on no output, so the modes of one model share their runs.
+    """
+    size, to_normals = limit.size, limit.response.transform.marginal_normals
+    tails = (to_normals(1e-3 * np.eye(size)) - to_normals(-1e-3 * np.eye(size))).T
+    tails *= radius / np.maximum(norm(tails, axis=1, keepdims=True), 1e-300)
+    rng = np.random.default_rng([seed, size])
+    # In many dimensions a sphere reaches far in no given direction, but a wide scatter does.
+    wide = radius * np.clip(0.8 * rng.standard_normal((max(24, min(size, 100)), size)), -0.8, 0.8)
+    inner = radius * np.clip(0.35 * rng.standard_normal((8, size)), -0.8, 0.8)
+    if size <= FEW_VARIABLES:
+        inner = sobol_normals(36, size, rng)
+        inner *= radius * np.linspace(0.45, 1.1, len(inner))[:, None] / norm(inner, axis=1)[:, None]
+    u = np.vstack([tails, wide, inner])
+    return np.vstack([u, -u])
+
+
+def _promise(member: Member, u: Array, g: Array) -> Array:
+    """Return a guess at how near a new region each probe points to; infinite for no surprise."""
+    expected = member.expected(u)
+    hidden = fails(g) & ((expected > 0.05) | (not member.points))
+    near_miss = (g < 0.7) & (g < expected - 0.2) & (expected > 0)
+    # Where g would vanish on the probe's ray. Rays that fail come before any that only promise to.
+    crossing = norm(u, axis=1) / (1 - np.clip(np.nan_to_num(g), -0.5, 0.9))
+    return np.where(hidden | near_miss, crossing * np.where(fails(g), 1, 2), np.inf)
+
+
+def _index(member: Member) -> float:
+    """Return the distance of the nearest design point, or else its estimate from the centre."""
+    if member.points or member.centre_gradient is None:
+        return float(min(map(norm, member.points), default=np.inf))
+    return member.centre_g / (float(norm(member.centre_gradient)) or 1e-300)
+
+
+def _members(limit: LimitState) -> Iterator[LimitState]:
+    if isinstance(limit, SystemLimit) and limit.series:
+        for member in limit.members:
+            yield from _members(member)
+    else:
+        yield limit
