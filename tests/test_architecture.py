@@ -20,6 +20,15 @@ LAYERS = [
     "problems",
     "reporting",
 ]
+    "probability",
+    "evaluation",
+    "chaos",
+    "reliability",
+    "components",
+    "drivers",
+    "problems",
+    "reporting",
+]
 
 
 def imports(path):
