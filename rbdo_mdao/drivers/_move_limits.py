@@ -51,6 +51,8 @@ class MoveLimits:
         self._swung = swinging | (self._swung & ~onward)
         self.shares[swinging] = np.maximum(0.5 * abs(step[swinging]), 1e-6)
         self.shares[pressing] = np.minimum(2 * self.shares[pressing], 2 * self._widest)
+        # Local models fitted over short steps cannot be trusted over long ones.
+        self.shares = np.minimum(self.shares, max(10 * abs(step).max(), 0.02))
         self._last_step = step
 
     def retreat(self, x: Array, failed: Array) -> None:

@@ -1,9 +1,10 @@
 """One cycle's optimization, inside its move limits."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,13 @@ from rbdo_mdao.drivers._space import Responses, Space
 
 OPTIMIZERS = ("SLSQP", "COBYLA", "COBYQA", "trust-constr")
 FEASIBLE = 5e-5
+_RESTLESS = 25  # Evaluations on one spot, more than two of SLSQP's failed line searches take.
 # With its default barrier, trust-constr stops well inside the constraints.
 _DEFAULTS = {"trust-constr": {"initial_barrier_parameter": 1e-6, "initial_barrier_tolerance": 1e-6}}
+
+
+class _AtNoiseError(Exception):
+    """The optimizer is treading on one spot, as it does when a discipline's solver is loose."""
 
 
 @dataclass(frozen=True)
@@ -147,7 +153,9 @@ class Subproblem:
             lambda z: np.c_[(part := rows(self._slopes(z[:-1]))) / unit, np.ones(len(part))],
         )
         bounds = Bounds(np.r_[box.lb, 0.0], np.r_[box.ub, np.inf])
-        found = self._minimize(
+        # This step only has to lead the right way, unless it reaches a feasible design.
+        options = {**self.options, "maxiter": 200 if self._derivative_free else 30}
+        found = replace(self, tol=max(self.tol, 1e-6), options=options)._minimize(
             lambda z: z[-1], lambda z: last, np.r_[step, worst / unit], bounds, [slack]
         )
         return found.x[:-1] if -rows(self._values(found.x[:-1])).min() < worst else step
@@ -160,16 +168,31 @@ class Subproblem:
         bounds: Bounds,
         constraints: list[NonlinearConstraint],
     ) -> OptimizeResult:
+        recent: deque[Array] = deque(maxlen=_RESTLESS + 2 * start.size * self._derivative_free)
+
+        def watched(step: Array) -> Any:
+            recent.append(step.copy())
+            if len(recent) == recent.maxlen and np.ptp(recent, axis=0).max() < 10 * self.tol**0.75:
+                raise _AtNoiseError
+            return objective(step)
+
         with warnings.catch_warnings():
             # SciPy remarks on steps that it clips to the bounds, and on linear functions.
             warnings.filterwarnings("ignore", module=r"scipy\.optimize")
-            return minimize(
-                objective,
-                start,
-                jac=None if self.optimizer.startswith("COBY") else gradient,
-                method=self.optimizer,
-                bounds=bounds,
-                constraints=constraints,
-                tol=self.tol,
-                options={**_DEFAULTS.get(self.optimizer, {}), **self.options},
-            )
+            try:
+                return minimize(
+                    watched,
+                    start,
+                    jac=None if self._derivative_free else gradient,
+                    method=self.optimizer,
+                    bounds=bounds,
+                    constraints=constraints,
+                    tol=self.tol,
+                    options={**_DEFAULTS.get(self.optimizer, {}), **self.options},
+                )
+            except _AtNoiseError:
+                return OptimizeResult(x=recent[-1], success=True, status=0)
+
+    @property
+    def _derivative_free(self) -> bool:
+        return self.optimizer.startswith("COBY")

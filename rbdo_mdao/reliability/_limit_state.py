@@ -27,6 +27,7 @@ class Response:
         self.transform = law.at(p)
         self.size = law.size
         self.p = p
+        self.largest = largest
         self._least_size = np.maximum(0.01 * largest, 1e-300)
         self.passed = passed
         fixed = p[passed]

@@ -92,7 +92,10 @@ def test_a_long_step_into_an_infeasible_pocket_is_taken_back(driver):
 
     cost = "(d[0] - 3.7)**2 + (d[1] - 4)**2"
     prob = design(g, cost, driver(), std=0.1, start=(2.7, 2.7), bounds=(0, 4), beta=2)
-    assert optimum(prob) < 1.31
+    cost_found = optimum(prob)
+    # There are several local optima. The double loop must find no better one next to this.
+    beside = design(g, cost, slsqp(), std=0.1, start=prob.get_val("d"), bounds=(0, 4), beta=2)
+    assert cost_found == approx(optimum(beside), rel=1e-4)
     assert worst_on_circle(g, prob.get_val("d"), 0.2) == approx(0, abs=1e-3)
 
 
@@ -102,9 +105,11 @@ def test_many_constraints_cost_little_more_than_the_active_ones(driver):
     normals = np.c_[np.cos(angles), np.sin(angles)]
     prob = design(lambda x: 4 - normals @ (x - 5), "d[0]", driver())
     assert optimum(prob) == approx(5 - 4 + 0.9, abs=1e-4)
-    double_loop = design(lambda x: 4 - normals @ (x - 5), "d[0]", slsqp())
+    double_loop = design(lambda x: 4 - normals @ (x - 5), "d[0]", slsqp(), setup=False)
+    double_loop.model.rel.options["method"] = rb.PMA(screen=False)
+    double_loop.setup()
     double_loop.run_driver()
-    assert prob.model.rel.calls.values < double_loop.model.rel.calls.values
+    assert prob.model.rel.calls.values < double_loop.model.rel.calls.values / 3
 
 
 @every_driver
@@ -221,6 +226,24 @@ def test_designs_at_which_the_model_fails_are_avoided(driver):
 
     prob = design(g, "d[0]", driver(), std=0.1, start=(9,))
     assert optimum(prob) == approx(3.3 + np.exp(-0.5), rel=1e-5)
+
+
+def test_noise_in_another_discipline_does_not_hold_up_a_cycle():
+    class Loose(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("d", np.ones(2))
+            self.add_output("gap")
+            self.declare_partials("gap", "d", val=[1, -1])
+
+        def compute(self, inputs, outputs):
+            outputs["gap"] = inputs["d"] @ [1, -1] + 1e-7 * np.sin(1e11 * inputs["d"].sum())
+
+    prob = design(lambda x: x[0] + x[1] - 6, "sum(d)", rb.SAPDriver(), setup=False)
+    prob.model.add_subsystem("loose", Loose(), promotes=["*"])
+    prob.model.add_constraint("gap", equals=1)
+    prob.setup()
+    assert optimum(prob) == approx(6 + 0.9 * np.sqrt(2), rel=1e-5)
+    assert prob.driver.result.model_evals < 200
 
 
 @every_driver
