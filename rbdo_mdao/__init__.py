@@ -49,6 +49,18 @@ from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability.sampling._subset import SubsetSimulation
 from rbdo_mdao.reporting._compare import compare
 from rbdo_mdao.reporting._comparison import Comparison
+from rbdo_mdao.reporting._report import write_report
+from rbdo_mdao.reporting._result_plots import (
+    plot_comparison,
+    plot_convergence,
+    plot_importance,
+    plot_probabilities,
+)
+from rbdo_mdao.reporting._study_plots import (
+    plot_cost_of_reliability,
+    plot_index_curve,
+    plot_limit_states,
+)
 
 __all__ = [
     "FORM",
@@ -96,5 +108,13 @@ __all__ = [
     "VerifiedMode",
     "Weibull",
     "compare",
+    "plot_comparison",
+    "plot_convergence",
+    "plot_cost_of_reliability",
+    "plot_importance",
+    "plot_index_curve",
+    "plot_limit_states",
+    "plot_probabilities",
     "verify",
+    "write_report",
 ]

@@ -4,8 +4,9 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import openmdao.api as om
@@ -33,6 +34,9 @@ from rbdo_mdao.reliability._moments import Moments
 from rbdo_mdao.reliability._tabulated import with_data_error
 from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
 
+if TYPE_CHECKING:
+    from rbdo_mdao.components._verify import VerifiedMode
+
 _DESIGNS_KEPT = 4
 
 
@@ -48,6 +52,8 @@ class Snapshot:
     estimates: dict[str, list[Estimate]]
     calls: dict[str, Calls]
     moments: dict[str, Moments]
+    #: What has been measured of this design on the true model, by mode.
+    verified: dict[str, "VerifiedMode"] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -84,7 +90,7 @@ class Analysis:
         self._journal = None
         if journal is not None:
             bound = self._journal = Journal(bound, journal)
-        variables = {variable.name: variable for variable in bound.inputs}
+        self.variables = variables = {variable.name: variable for variable in bound.inputs}
 
         self.inputs = collect_inputs(declared, variables)
         self.layout = Layout({name: variable.shape for name, variable in self.inputs.items()})
@@ -121,6 +127,9 @@ class Analysis:
         self.stand_in: Callable[[Array], Snapshot] | None = None
         self._declared, self._statements = declared, declared.count()
         self._largest = np.zeros(self.layout.size)
+        #: The runs used and the worst margin at each design that an ordinary driver asked for.
+        self.history: list[tuple[int, float]] = []
+        self._warnings: list[str] = []
         self._snapshots: dict[bytes, Snapshot] = {}
         self._warned: dict[str, Status] = {}
 
@@ -154,6 +163,23 @@ class Analysis:
         if self.stand_in is not None:
             return self.stand_in(p)
         return self.keep(self._snapshots.get(p.tobytes()) or self.analyse(self.response(p)))
+
+    def note(self, snapshot: Snapshot) -> None:
+        """Make `snapshot` the answers behind the outputs."""
+        self.latest = snapshot
+        margins = (
+            estimate.index.value - entry.target
+            for name, estimates in snapshot.estimates.items()
+            for entry, estimate in zip(self.modes[name].entries, estimates, strict=True)
+            if entry.target is not None
+        )
+        if self.stand_in is None:
+            self.history.append((self.evaluator.calls.values, min(margins, default=np.inf)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What has been warned of since setup."""
+        return [*self.evaluator.warnings, *self._warnings]
 
     def keep(self, snapshot: Snapshot) -> Snapshot:
         """Make `snapshot` the answer for its design."""
@@ -244,9 +270,12 @@ class Analysis:
         if estimate.status is not before:
             others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
             design = f" at {self.layout.describe(p)}" if p.size else ""
-            warnings.warn(
+            self._warnings.append(
                 f"{self.path!r}: {entry.label!r}{others} is {estimate.status}{design}: "
-                f"{estimate.message}.",
+                f"{estimate.message}."
+            )
+            warnings.warn(
+                self._warnings[-1],
                 ConvergenceWarning if estimate.status is Status.UNCONVERGED else ReliabilityWarning,
                 stacklevel=2,
             )

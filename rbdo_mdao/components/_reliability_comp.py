@@ -44,7 +44,7 @@ class ReliabilityComp(AnalysisOwner, om.ExplicitComponent):
             )
         snapshot = self._bound.at(np.ascontiguousarray(p.real))
         if not self.under_approx:
-            self._bound.latest = snapshot
+            self._bound.note(snapshot)
         for name, values in self._values(snapshot):
             flat = np.array([value.value for value in values])
             if self.under_complex_step:  # The model runs on real numbers only.

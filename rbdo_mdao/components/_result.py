@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-
-import numpy as np
+from html import escape
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao._table import Table
 from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.reliability._estimate import Status
 from rbdo_mdao.reliability._method import Method
@@ -13,7 +13,7 @@ from rbdo_mdao.reliability._method import Method
 _ROWS_SHOWN = 12
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ReliabilityResult:
     """The latest analysis of a failure mode. What the method does not give is None.
 
@@ -69,22 +69,35 @@ class ReliabilityResult:
         """Whether the numbers can be used as they are."""
         return self.status.trusted
 
-    def __str__(self) -> str:
-        heading = f"{self.name}: {type(self.method).__name__}, {self.status}"
+    def ranked_variables(self) -> list[tuple[str, float, float]]:
+        """Return each variable's name, design point and importance, the most important first."""
+        if not (self.design_point and self.importance):
+            return []
+        rows = [
+            (name if x.size == 1 else f"{name}[{i}]", x.flat[i], self.importance[name].flat[i])
+            for name, x in self.design_point.items()
+            for i in range(x.size)
+        ]
+        return sorted(rows, key=lambda row: -round(row[2], 6))
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._heading(), *map(str, self._tables())])
+
+    def _repr_html_(self) -> str:
+        heading = "".join(f"<p>{escape(line)}</p>" for line in self._heading())
+        return heading + "".join(table.html() for table in self._tables())
+
+    def _heading(self) -> list[str]:
         names = ("pf", "standard_error", "beta", "target_beta", "quantile", "margin")
         figures = [f"{n} {getattr(self, n):.6g}" for n in names if getattr(self, n) is not None]
-        lines = [
-            heading + (f" ({self.message})" if self.message else ""),
-            "  " + ", ".join(figures),
+        remark = f" ({self.message})" if self.message else ""
+        return [
+            f"{self.name}: {type(self.method).__name__}, {self.status}{remark}",
+            ", ".join(figures),
         ]
-        if self.design_point and self.importance:
-            rows = [
-                (name if x.size == 1 else f"{name}[{i}]", x.flat[i], self.importance[name].flat[i])
-                for name, x in self.design_point.items()
-                for i in range(x.size)
-            ]
-            rows = sorted(rows, key=lambda row: -np.round(row[2], 6))[:_ROWS_SHOWN]
-            width = max(len("variable"), *(len(row[0]) for row in rows))
-            lines.append(f"  {'variable':<{width}}  design point  importance")
-            lines += [f"  {name:<{width}}  {x:12.6g}  {share:10.1%}" for name, x, share in rows]
-        return "\n".join(lines)
+
+    def _tables(self) -> list[Table]:
+        ranked = self.ranked_variables()
+        rows = [(name, f"{x:.6g}", f"{share:.1%}") for name, x, share in ranked[:_ROWS_SHOWN]]
+        more = [f"and {len(ranked) - len(rows)} more"] if len(ranked) > len(rows) else []
+        return [Table(("variable", "design point", "importance"), rows, more)] if rows else []

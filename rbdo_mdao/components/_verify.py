@@ -124,11 +124,8 @@ def verify(
         By mode name. A name used in several groups is prefixed with the path of its group.
     """
     check_sampling_options("verify", rtol, max_calls)
-    comps = reliability_comps(prob)
-    if not all(comp._is_current(prob) for comp in comps):
-        prob.run_model()
     verified = {}
-    for comp, mode, name in named_modes(comps):
+    for comp, mode, name in named_modes(current_comps(prob)):
         analysis = comp._bound
         assert analysis.latest is not None
         records = []
@@ -136,7 +133,7 @@ def verify(
             before = analysis.evaluator.calls.values
             found = _verify_entry(mode, entry, analysis.latest.response, rtol, max_calls, seed)
             records.append(judged(entry, found, analysis.evaluator.calls.values - before))
-        verified[name] = summary(records)
+        verified[name] = analysis.latest.verified[mode.name] = summary(records)
         if not verified[name].converged:
             message = f"verify: {name!r} did not reach rtol={rtol:g}: {verified[name].message}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -171,6 +168,14 @@ def reliability_comps(prob: om.Problem) -> list[ReliabilityComp]:
     comps = list(prob.model.system_iter(include_self=True, recurse=True, typ=ReliabilityComp))
     if not comps or any(comp._analysis is None for comp in comps):
         raise ValueError("The Problem has no ReliabilityGroup, or setup() has not been called.")
+    return comps
+
+
+def current_comps(prob: om.Problem) -> list[ReliabilityComp]:
+    """Return those components, having run the Problem if an input changed since it last ran."""
+    comps = reliability_comps(prob)
+    if not all(comp._is_current(prob) for comp in comps):
+        prob.run_model()
     return comps
 
 

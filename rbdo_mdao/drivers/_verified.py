@@ -197,7 +197,9 @@ class VerifiedDriver(SequentialDriver):
     def _publish(self, watches: list[_Watch]) -> None:
         records = {id(watch.entry): watch.record for watch in watches}
         verified = {}
-        for _, mode, name in named_modes(self._comps):
+        for comp, mode, name in named_modes(self._comps):
             if own := [record for entry in mode.entries if (record := records.get(id(entry)))]:
                 verified[name] = summary(own)
+                if latest := comp._bound.latest:
+                    latest.verified[mode.name] = verified[name]
         self.verification = Verification(verified)

@@ -54,6 +54,7 @@ class Evaluator:
         self._model = model
         self.inputs = model.layout
         self._dispatcher, self._parallel = Dispatcher(model), parallel
+        self.warnings: list[str] = []
         self.differences = model.derivatives == "fd"
         self._runs: Cache[tuple[Array, str]] = Cache()
         self._gradients: Cache[Array] = Cache()
@@ -146,6 +147,7 @@ class Evaluator:
             except _UnusableDerivativesError as reason:
                 self.differences = True
                 message = f"{reason} Finite differences are used instead, at a run per input."
+                self.warnings.append(message)
                 warnings.warn(message, DerivativeWarning, stacklevel=2)
         missing = np.isnan(result[finite]).any(axis=0)
         if missing.any():

@@ -153,6 +153,15 @@ def scaled_bounds(meta: dict[str, Any]) -> tuple[Array, Array, Array]:
     return np.minimum(*ends), np.maximum(*ends), np.ravel(adder * scaler)
 
 
+def declared_bounds(driver: Driver, name: str, constraint: bool) -> tuple[str | None, Array, Array]:
+    """Return the units and the bounds of a design variable or a constraint, without scaling."""
+    meta = (driver._cons if constraint else driver._designvars)[name]
+    adder, scaler = _scaling(meta)
+    ends = [end / scaler - adder for end in scaled_bounds(meta)[:2]]
+    source = source_metadata(driver._problem().model, meta["source"]) or {}
+    return meta["units"] or source.get("units"), np.minimum(*ends), np.maximum(*ends)
+
+
 def run_design(driver: Driver, scaled: dict[str, Array]) -> None:
     """Set the design variables, given in the driver's scaling, and run the model."""
     for name, value in scaled.items():

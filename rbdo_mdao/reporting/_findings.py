@@ -1,0 +1,68 @@
+"""What is already known of a Problem, gathered without running its model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import openmdao.api as om
+from scipy.special import ndtr
+
+from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.components._verify import VerifiedMode, named_modes, reliability_comps
+from rbdo_mdao.drivers._sequential import SequentialDriver
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A mode's latest analysis, and its verification if that is of the same design."""
+
+    name: str
+    result: ReliabilityResult
+    verified: VerifiedMode | None
+
+    @property
+    def target(self) -> float | None:
+        beta = self.result.target_beta
+        return None if beta is None else float(ndtr(-beta))
+
+    @property
+    def estimate(self) -> tuple[float, float, float] | None:
+        """The method's own probability, with its 95% sampling interval if it has one."""
+        pf, error = self.result.pf, 1.96 * (self.result.standard_error or 0.0)
+        return None if pf is None else (pf, max(pf - error, 0.0), min(pf + error, 1.0))
+
+
+@dataclass(frozen=True)
+class History:
+    """The course of an optimization. An ordinary driver keeps no costs."""
+
+    label: str
+    points: list[int]
+    worst_margins: list[float]
+    costs: list[float] | None
+
+
+def findings(prob: om.Problem) -> list[Finding]:
+    comps = reliability_comps(prob)
+    if any(comp._bound.latest is None for comp in comps):
+        raise RuntimeError("There are no results yet; call run_model or run_driver first.")
+    found = []
+    for comp, mode, name in named_modes(comps):
+        latest = comp._bound.latest
+        assert latest is not None
+        found.append(Finding(name, comp.result(mode.name), latest.verified.get(mode.name)))
+    return found
+
+
+def histories(prob: om.Problem) -> list[History]:
+    driver = prob.driver
+    if isinstance(driver, SequentialDriver) and driver.history:
+        points, margins, costs = zip(
+            *((c.points, c.worst_margin, c.cost) for c in driver.history), strict=True
+        )
+        return [History(type(driver).__name__, list(points), list(margins), list(costs))]
+    analyses = [comp._bound for comp in reliability_comps(prob) if comp._bound.history]
+    return [
+        History(each.path, [n for n, _ in each.history], [m for _, m in each.history], None)
+        for each in analyses
+        if np.isfinite(each.history[0][1])
+    ]
