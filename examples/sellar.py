@@ -1,13 +1,16 @@
-"""The coupled Sellar problem with uncertain inputs, beside a deterministic discipline.
+"""The drivers compared on the coupled Sellar problem with uncertain inputs.
 
 The two coupled disciplines and their solvers are the model; they run once for each point that the
 reliability analysis asks for. The cost is a discipline of its own, evaluated at the nominal design.
+It needs the extra "plot", and writes sellar.png.
 """
 
 import numpy as np
 import openmdao.api as om
 
 import rbdo_mdao as rb
+
+DRIVERS = ["SLSQP", "SORA", "SAP", "single-loop", "unilevel", "verified"]
 
 
 class Sellar(om.Group):
@@ -27,7 +30,7 @@ class Sellar(om.Group):
         self.linear_solver = om.DirectSolver()
 
 
-def build(method=None):
+def build(method=None, start=(5.0, 2.0)):
     rel = rb.ReliabilityGroup(Sellar, method)
     rel.add_random("z", rb.Normal(mean="z", std=0.05))
     rel.add_random("bias1", rb.Normal(mean=0, std=0.1))
@@ -45,16 +48,19 @@ def build(method=None):
     prob.model.add_subsystem("nominal", Sellar(), promotes=["x", "z", "y1", "y2"])
     prob.model.add_subsystem("cost", cost, promotes=["*"])
     prob.model.add_subsystem("rel", rel, promotes=["*"])
+    prob.model.set_input_defaults("z", np.array(start))
     prob.model.add_design_var("z", lower=[-10, 0], upper=10)
     prob.model.add_design_var("x", lower=0, upper=10)
     prob.model.add_objective("cost")
     return prob
 
 
+def study(drivers=DRIVERS, start=(5.0, 2.0)):
+    rows = rb.compare(lambda: build(start=start), drivers=drivers)
+    print(rows)
+    rb.plot_comparison(rows).savefig("sellar.png", dpi=130)
+    return rows
+
+
 if __name__ == "__main__":
-    prob = build()
-    prob.setup()
-    prob.run_driver()
-    print(f"z {prob.get_val('z').round(4)}, x {prob.get_val('x').round(4)}")
-    print(f"cost {prob.get_val('cost').item():.4f}, {prob.model.rel.calls.values} model runs")
-    print(prob.model.rel.result("y1_low"))
+    study()

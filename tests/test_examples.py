@@ -41,7 +41,8 @@ def test_quick_start():
 
 
 def test_sellar_meets_its_target_by_plain_sampling():
-    prob = run_example("sellar.py")["prob"]
+    prob = runpy.run_path(str(ROOT / "examples" / "sellar.py"))["build"]().setup()
+    assert prob.run_driver().success
     rng, n = np.random.default_rng(0), 2_000_000
     z = rng.multivariate_normal(prob.get_val("z"), 0.05**2 * np.array([[1, 0.4], [0.4, 1]]), n).T
     bias1, bias2 = rng.normal(0, 0.1, n), rng.uniform(-0.3, 0.3, n)
