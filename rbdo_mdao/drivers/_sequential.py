@@ -178,7 +178,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             size,
             max(slope, self._least_unit) or 1.0,
             self.options["optimizer"],
-            self._inner_tol * self.options["tol"],
+            # SLSQP holds its constraints to this too, so a loose one never gives a feasible design.
+            min(self._inner_tol * self.options["tol"], FEASIBLE / 50),
             options,
         )
 

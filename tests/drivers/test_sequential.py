@@ -282,3 +282,11 @@ def test_a_second_run_and_another_driver_start_afresh():
         prob.set_val("d", [5, 5])
         assert prob.run_driver().success
         assert prob.get_val("cost") == approx(6.725659, rel=1e-4)
+
+
+@every_driver
+def test_a_loose_tolerance_still_ends_at_a_feasible_design(driver):
+    prob = problems.cantilever()
+    prob.driver = driver(tol=1e-2, max_cycles=15, disp=False)
+    assert prob.setup().run_driver().success
+    assert min(prob["g1:margin"], prob["g2:margin"]) > -1e-4
