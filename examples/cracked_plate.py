@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import openmdao.api as om
 from matplotlib.figure import Figure
-from plane_elasticity import Body, between, polyline
+from plane_elasticity import Body, between, polyline, run_once
 
 import rbdo_mdao as rb
 
@@ -122,15 +122,13 @@ def study(coarse=False):
 
 
 def draw(density, loads, estimates, verified):
-    plate = om.Problem(reports=False)
-    model = plate.model.add_subsystem("plate", CrackedPlate(density=density), promotes=["*"])
-    plate.setup().run_model()
+    plate = run_once(CrackedPlate(density=density))
     k1, k2 = plate.get_val("intensity")
     print(f"K_I {k1:.2f} and K_II {k2:.3f} at a/W = 0.5 and unit shear")
 
     figure = Figure(figsize=(8.5, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[1, 2])
-    colours = model.body.draw(left, model.displacement, top=30, magnify=1e-3)
+    colours = plate.body.draw(left, plate.displacement, top=30, magnify=1e-3)
     figure.colorbar(colours, label="in-plane von Mises stress at unit shear")
     left.set_axis_off()
     for (name, pf), style in zip(estimates.items(), [":", "--", "-"], strict=True):

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import openmdao.api as om
 from matplotlib.figure import Figure
-from plane_elasticity import Body, arc, between, polyline, smooth_max, spaced
+from plane_elasticity import Body, arc, between, polyline, run_once, smooth_max, spaced
 
 import rbdo_mdao as rb
 
@@ -86,16 +86,12 @@ def study(coarse=False):
 
 
 def draw(density, rows):
-    plate = om.Problem(reports=False)
-    model = plate.model.add_subsystem("plate", CutoutPlate(density=density), promotes=["*"])
-    plate.setup()
-    plate.set_val("thickness", rows["verified"].design["h"])
-    plate.set_val("radius", rows["verified"].design["r"])
-    plate.run_model()
+    design = rows["verified"].design
+    plate = run_once(CutoutPlate(density=density), thickness=design["h"], radius=design["r"])
 
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     shape, runs, truth = figure.subplots(1, 3, width_ratios=[1.2, 1, 1])
-    figure.colorbar(model.body.draw(shape, model.displacement, top=150), label="von Mises (MPa)")
+    figure.colorbar(plate.body.draw(shape, plate.displacement, top=150), label="von Mises (MPa)")
     shape.set(title="verified design", xlabel="mm")
     labels = [row.label for row in rows]
     runs.bar_label(runs.barh(labels, [row.points for row in rows]), padding=2)

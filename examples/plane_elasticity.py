@@ -55,6 +55,17 @@ def smooth_max(values, power=50):
     return peak * np.linalg.norm(np.ravel(values) / peak, power)
 
 
+def run_once(component, **inputs):
+    """Return a component after a run of its own, so that its solution can be drawn."""
+    prob = om.Problem(reports=False)
+    prob.model.add_subsystem("model", component, promotes=["*"])
+    prob.setup()
+    for name, value in inputs.items():
+        prob.set_val(name, value)
+    prob.run_model()
+    return component
+
+
 class Body:
     """An isotropic body of unit thickness in plane stress. Blocks join where points coincide.
 

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import openmdao.api as om
 from matplotlib.figure import Figure
-from plane_elasticity import Body, arc, between, polyline, smooth_max, spaced
+from plane_elasticity import Body, arc, between, polyline, run_once, smooth_max, spaced
 from scipy.interpolate import CubicSpline
 
 import rbdo_mdao as rb
@@ -21,18 +21,23 @@ STATIONS = np.linspace(0, LENGTH, 6)
 # In mm: start, lower bound and upper bound.
 DIMENSIONS = {
     # The half-width at the four inner stations.
-    "widths": np.array([[52.0, 49, 46, 43], [32, 28, 26, 24], [54, 54, 54, 54]]),
+    "widths": np.array([[52.0, 49, 46, 43], [40, 32, 26, 24], [54, 50, 46, 44]]),
     # The centre and the radius of each end.
-    "slot": np.array([[140.0, 10, 280, 10], [110, 8, 250, 8], [170, 20, 320, 16]]),
+    "slot": np.array([[120.0, 10, 280, 10], [105, 8, 265, 8], [125, 20, 310, 14]]),
 }
 START = {name: rows[0] for name, rows in DIMENSIONS.items()}
+
+
+def outline(widths):
+    """Return the half-width as a function of x."""
+    return CubicSpline(STATIONS, [54, *widths, 40], bc_type="clamped")
 
 
 def blocks(widths, slot, n):
     """Return three rings of elements: around the left bore, the slot and the right bore."""
     start, first, end, last = slot
-    half_width = CubicSpline(STATIONS, [54, *widths, 40], bc_type="clamped")
-    left, right = start - 45, end + 40  # Where the rings meet.
+    half_width = outline(widths)
+    left, right = 60.0, STATIONS[4]  # Where the rings meet.
 
     def edge(x0, x1, elements):
         x = x0 + (x1 - x0) * spaced(elements)
@@ -69,7 +74,7 @@ def blocks(widths, slot, n):
 
 
 class TorqueArm(om.ExplicitComponent):
-    """The mass, and the peak stresses along the outline and around the slot."""
+    """The peak stresses along the outline and around the slot."""
 
     def initialize(self):
         self.options.declare("density", default=2, desc="Elements on each piece of an edge")
@@ -77,7 +82,6 @@ class TorqueArm(om.ExplicitComponent):
     def setup(self):
         for name, start in START.items():
             self.add_input(name, start, units="mm")
-        self.add_output("mass", units="kg")
         self.add_output("outline_stress", units="MPa")
         self.add_output("slot_stress", units="MPa")
         self.body = Body(blocks(**START, n=self.options["density"]), modulus=207e3, poisson=0.3)
@@ -93,10 +97,25 @@ class TorqueArm(om.ExplicitComponent):
         # The upper and then the lower outline, without the ends around the bores.
         sides = [held[-1, n : 2 * n + 1], slot[-1, n : 6 * n + 1], loaded[-1, n : 2 * n + 1]]
         sides += [held[-1, 4 * n : 5 * n + 1], slot[-1, 8 * n : -n], loaded[-1, 4 * n : 5 * n + 1]]
-        outline = np.concatenate([body.edge_stress(self.displacement, side) for side in sides])
-        outputs["outline_stress"] = smooth_max(outline)
+        stress = np.concatenate([body.edge_stress(self.displacement, side) for side in sides])
+        outputs["outline_stress"] = smooth_max(stress)
         outputs["slot_stress"] = smooth_max(body.edge_stress(self.displacement, slot[0]))
-        outputs["mass"] = DENSITY * THICKNESS * body.area
+
+
+class Mass(om.ExplicitComponent):
+    """The mass in closed form, since the optimizer asks for it far more often than for a stress."""
+
+    def setup(self):
+        for name, start in START.items():
+            self.add_input(name, start, units="mm")
+        self.add_output("mass", units="kg")
+        self.declare_partials("mass", "*", method="fd")
+
+    def compute(self, inputs, outputs):
+        start, first, end, last = inputs["slot"]
+        solid = 2 * outline(inputs["widths"]).integrate(0, LENGTH) + np.pi / 2 * (54**2 + 40**2)
+        slot = (end - start) * (first + last) + np.pi / 2 * (first**2 + last**2)
+        outputs["mass"] = DENSITY * THICKNESS * (solid - slot - np.pi * (30**2 + 22**2))
 
 
 def build(density, method, driver, start):
@@ -106,8 +125,7 @@ def build(density, method, driver, start):
     rel.add_failure_mode("slot_edge", output="slot_stress", upper=YIELD, beta=3)
 
     prob = om.Problem(driver=driver, reports=False)
-    nominal = prob.model.add_subsystem("nominal", TorqueArm(density=density), promotes=["*"])
-    nominal.declare_partials("mass", list(start), method="fd")
+    prob.model.add_subsystem("mass", Mass(), promotes=["*"])
     prob.model.add_subsystem("rel", rel, promotes=["*"])
     for name, value in start.items():
         _, lower, upper = DIMENSIONS[name]
@@ -121,12 +139,6 @@ def build(density, method, driver, start):
 def study(coarse=False):
     """Return the optimized Problem and its verification."""
     density, shape = (1, {"widths": START["widths"]}) if coarse else (2, START)
-    figure = Figure(figsize=(8.5, 4.4), layout="constrained")
-    before, after = figure.subplots(2, sharex=True, sharey=True)
-    start = om.Problem(reports=False)
-    start.model.add_subsystem("nominal", TorqueArm(density=density), promotes=["*"])
-    start.setup().run_model()
-    draw(before, start, "start")
 
     # A first-order design is cheap, and leaves the finer method only a short way to go.
     stages = [
@@ -142,15 +154,20 @@ def study(coarse=False):
     print(*(f"{name} {value.round(1)} mm" for name, value in shape.items()), sep=", ")
     checked = rb.verify(prob, rtol=0.2 if coarse else 0.05)
     print(checked)
-    figure.colorbar(draw(after, prob, "optimum"), ax=[before, after], label="von Mises (MPa)")
+
+    figure = Figure(figsize=(7.5, 4.4), layout="constrained")
+    before, after = figure.subplots(2, sharex=True, sharey=True)
+    draw(before, density, START, "start")
+    colours = draw(after, density, shape, "optimum")
+    figure.colorbar(colours, ax=[before, after], label="von Mises (MPa)")
     after.set_xlabel("mm")
     figure.savefig("torque_arm.png", dpi=110)
     return prob, checked
 
 
-def draw(axes, prob, title):
-    arm = prob.model.nominal
-    axes.set_title(f"{title}: {prob.get_val('mass').item():.3f} kg")
+def draw(axes, density, shape, title):
+    arm = run_once(TorqueArm(density=density), **shape)
+    axes.set_title(f"{title}: {DENSITY * THICKNESS * arm.body.area:.3f} kg")
     return arm.body.draw(axes, arm.displacement, top=YIELD)
 
 
