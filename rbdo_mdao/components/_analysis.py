@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -17,8 +17,7 @@ from rbdo_mdao._errors import ConvergenceWarning, ReliabilityWarning, suggest
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._declarations import Declarations, check_complete
 from rbdo_mdao.components._inputs import collect_inputs
-from rbdo_mdao.components._mode import Entry, Mode, bind_mode, bind_system
-from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.components._mode import Mode, bind_mode, bind_system
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
 from rbdo_mdao.evaluation._journal import Journal
 from rbdo_mdao.evaluation._model import Model, Variable
@@ -26,7 +25,6 @@ from rbdo_mdao.evaluation._parallel import ParallelModel
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._form import FORM
-from rbdo_mdao.reliability._importance import importance_factors
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
@@ -52,6 +50,8 @@ class Snapshot:
     estimates: dict[str, list[Estimate]]
     calls: dict[str, Calls]
     moments: dict[str, Moments]
+    #: The method that ran for each mode, which a driver may have chosen.
+    methods: dict[str, Method] = field(default_factory=dict)
     #: What has been measured of this design on the true model, by mode.
     verified: dict[str, "VerifiedMode"] = field(default_factory=dict)
 
@@ -215,20 +215,6 @@ class Analysis:
             raise ValueError(f"There is no failure mode {name!r}. {suggest(name, self.modes)}")
         return self.modes[outer_name(name)]
 
-    def result(self, name: str, snapshot: Snapshot) -> ReliabilityResult:
-        mode = self.mode(name)
-        estimates = snapshot.estimates[mode.name]
-        records = tuple(
-            self._record(mode, entry, estimate, snapshot)
-            for entry, estimate in zip(mode.entries, estimates, strict=True)
-        )
-        worst = min(records, key=lambda r: (r.beta if r.margin is None else r.margin) or 0.0)
-        doubtful = next((record for record in records if not record.converged), None)
-        if doubtful and worst.converged:
-            message = f"{doubtful.name}: {doubtful.message}"
-            worst = replace(worst, status=doubtful.status, message=message)
-        return replace(worst, entries=records)
-
     def _for_moments(self, method: Method | None) -> Method:
         if self.law.smooth:
             return method or FORM()
@@ -256,7 +242,7 @@ class Analysis:
         estimates, spent = iter(found), self.evaluator.calls - before
         for mode in modes:
             snapshot.estimates[mode.name] = [next(estimates) for _ in mode.entries]
-            snapshot.calls[mode.name] = spent
+            snapshot.calls[mode.name], snapshot.methods[mode.name] = spent, mode.method
             self._warn(mode, snapshot.estimates[mode.name], snapshot.response.p)
 
     def _warn(self, mode: Mode, estimates: list[Estimate], p: Array) -> None:
@@ -279,36 +265,3 @@ class Analysis:
                 ConvergenceWarning if estimate.status is Status.UNCONVERGED else ReliabilityWarning,
                 stacklevel=2,
             )
-
-    def _by_input(self, flat: Callable[[], Array]) -> dict[str, Array]:
-        return {outer_name(name): part for name, part in self.layout.unpack(flat()).items()}
-
-    def _record(
-        self, mode: Mode, entry: Entry, estimate: Estimate, snapshot: Snapshot
-    ) -> ReliabilityResult:
-        response, unpack = snapshot.response, self.law.variables.unpack
-        figures = {s: getattr(estimate, s).value for s in mode.method._outputs}
-        point = importance = None
-        if estimate.u is not None and estimate.downhill is not None:
-            point = unpack(response.transform.to_x(estimate.u))
-            importance = unpack(
-                importance_factors(response.transform, estimate.u, estimate.downhill)
-            )
-        return ReliabilityResult(
-            name=entry.label,
-            method=mode.method,
-            status=estimate.status,
-            message=estimate.message,
-            pf=figures.get("pf"),
-            beta=figures.get("beta"),
-            quantile=figures.get("quantile"),
-            margin=None if entry.target is None else estimate.index.value - entry.target,
-            target_beta=entry.target,
-            design_point=point,
-            design_point_u=None if estimate.u is None else estimate.u.copy(),
-            importance=importance,
-            standard_error=estimate.standard_error,
-            _gradient_error=estimate.gradient_error
-            and partial(self._by_input, estimate.gradient_error),
-            calls=snapshot.calls[mode.name],
-        )

@@ -9,6 +9,7 @@ import openmdao.api as om
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import check_method
 from rbdo_mdao.components._declarations import Declarations, Declaring
+from rbdo_mdao.components._records import result_of
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.evaluation._openmdao_model import as_model
@@ -80,7 +81,7 @@ class AnalysisOwner(Declaring):
         """Return the latest analysis of a failure mode; this runs nothing."""
         if self._analysis is None or self._analysis.latest is None:
             raise RuntimeError(f"There is no result for {name!r} yet; call run_model first.")
-        return self._analysis.result(name, self._analysis.latest)
+        return result_of(self._analysis, name, self._analysis.latest)
 
     def cleanup(self) -> None:
         """End the worker processes too; `Problem.cleanup` calls this."""

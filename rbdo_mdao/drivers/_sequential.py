@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -92,7 +92,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
                 self.message, self.fail = self._solve(), False
             except NotSolvedError as reason:
                 self.message = str(reason)
-                self._check()
+                with suppress(NotSolvedError):
+                    self._check()
                 warnings.warn(f"{self._get_name()}: {reason}", ConvergenceWarning, stacklevel=2)
         self._say(self.message)
         return self.fail
@@ -234,7 +235,10 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         """Run the true analyses at the current design."""
         for plan in self._plans:
             plan.checking = True
-        return self._recorded_run()
+        try:
+            return self._recorded_run()
+        except om.AnalysisError as error:
+            raise NotSolvedError(f"the design cannot be checked: {error}") from None
 
     def _require_trusted(self) -> None:
         for plan in self._plans:

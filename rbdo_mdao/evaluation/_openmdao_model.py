@@ -163,7 +163,8 @@ class _InnerProblem(BoundModel):
         self.advice = (
             "Look for partials that are undeclared or wrong (check_partials finds them), a cycle "
             "or implicit component without a linear solver, or a matrix-free component that lacks "
-            f"mode {'fwd' if self._forward else 'rev'!r} (see OpenMDAOModel's mode)."
+            f"mode {'fwd' if self._forward else 'rev'!r} (see OpenMDAOModel's mode). If the "
+            "model has no derivatives, say so with OpenMDAOModel(..., derivatives='fd')."
         )
 
     def run(self, x: Array) -> Runs:

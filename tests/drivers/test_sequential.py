@@ -246,6 +246,17 @@ def test_noise_in_another_discipline_does_not_hold_up_a_cycle():
     assert prob.driver.result.model_evals < 200
 
 
+def test_a_design_that_cannot_be_checked_is_a_failure():
+    # The model fails around the optimal mean, where no worst case lies.
+    prob = design(
+        lambda x: np.nan if 3.8 < x[0] < 4 else x[0] - 3, "d[0]", rb.SAPDriver(), start=(9,)
+    )
+    with pytest.warns(rb.ConvergenceWarning, match=r"cannot be checked.*failed at x=3\.9"):
+        assert not prob.run_driver().success
+    with pytest.raises(RuntimeError, match="no result"):
+        prob.model.rel.result("g")
+
+
 @every_driver
 def test_running_out_of_cycles_is_a_failure_with_true_outputs(driver):
     prob = problems.three_constraint()
