@@ -60,18 +60,17 @@ class LocalModel:
                 kept.insert(0, earlier)
         return LocalModel([*kept, sample], spread)
 
-    def value(self, x: Array) -> float:
-        y = self._intervening(x)[0]
-        return float(self.latest.value + y @ (self._slopes + self._coupling @ y / 2))
-
-    def gradient(self, x: Array) -> Array:
+    def at(self, x: Array) -> Sample:
+        """Return the model's value and gradient."""
         y, dy = self._intervening(x)
-        return (self._slopes + self._coupling @ y) * dy
+        bend = self._coupling @ y
+        value = float(self.latest.value + y @ (self._slopes + bend / 2))
+        return Sample(x, value, (self._slopes + bend) * dy)
 
     def _intervening(self, x: Array) -> tuple[Array, Array]:
         """Return the variables in which the model is quadratic, and their derivatives in x."""
         ratio = 1 + (x - self.latest.x) / self._unit
-        inside = np.clip(ratio, 1 / _WIDEST_RATIO, _WIDEST_RATIO)
+        inside = np.minimum(np.maximum(ratio, 1 / _WIDEST_RATIO), _WIDEST_RATIO)
         log, powers = np.log(inside), self._powers
         slope = np.exp((powers - 1) * log)
         return log * exprel(powers * log) + slope * (ratio - inside), slope / self._unit

@@ -34,7 +34,8 @@ class Extrapolated:
         model = self._model
         if model is None:  # Nothing that the driver sees depends on this value.
             return Value(0.0, lambda: np.zeros(p.size))
-        return Value(model.value(p), lambda: model.gradient(p))
+        found = model.at(p)
+        return Value(found.value, lambda: found.gradient)
 
 
 class ExtrapolatedEntry:

@@ -1,7 +1,8 @@
 """Trackers: each follows one worst-case point through the designs, in place of its search."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.linalg import norm
@@ -21,6 +22,7 @@ TURN_TOL = 2e-3
 ELSEWHERE = 0.5
 #: The index of a design at which the model fails: finite, so that an optimizer steps back.
 FAILED_INDEX = -1e3
+_FAR = 2.0  # Beyond this margin a rough aim will do, whose error is about 0.5% of the radius.
 
 
 @dataclass(frozen=True)
@@ -29,28 +31,39 @@ class ModelledLimit:
 
     response: Response
     model: LocalModel
+    _known: dict[bytes, Sample] = field(default_factory=dict, init=False)
 
     def value(self, u: Array) -> float:
-        return self.model.value(self.response.model_inputs(u))
+        return self._at(u).value
 
     def gradient(self, u: Array) -> Array:
-        return self.response.transform.pullback(u, self._slopes(u)[: u.size])
+        return self.response.transform.pullback(u, self._at(u).gradient[: u.size])
 
     def sensitivity(self, u: Array) -> Array:
-        return self.response.to_inputs(u, self._slopes(u))
+        return self.response.to_inputs(u, self._at(u).gradient)
 
     def point(self, u: Array) -> Point:
         return Point(u, self.value(u), self.gradient(u))
 
     def centre_seen_from(self, u: Array) -> Point:
         """Return the centre on the tangent plane in x at `u`; curvature does not carry that far."""
-        origin, slopes = np.zeros(u.size), self._slopes(u)
-        way = self.response.model_inputs(origin) - self.response.model_inputs(u)
-        gradient = self.response.transform.pullback(origin, slopes[: u.size])
-        return Point(origin, self.value(u) + float(slopes @ way), gradient)
+        origin = np.zeros(u.size)
+        gradient = self.response.transform.pullback(origin, self._at(u).gradient[: u.size])
+        return Point(origin, self.value(u) + self.rise_to_centre(u), gradient)
 
-    def _slopes(self, u: Array) -> Array:
-        return self.model.gradient(self.response.model_inputs(u))
+    def rise_to_centre(self, u: Array) -> float:
+        """Return by how much that plane is higher at the centre than at `u`."""
+        here = self._at(u)
+        return float(here.gradient @ (self._centre - here.x))
+
+    @cached_property
+    def _centre(self) -> Array:
+        return self.response.model_inputs(np.zeros(self.response.size))
+
+    def _at(self, u: Array) -> Sample:
+        if (key := u.tobytes()) not in self._known:
+            self._known[key] = self.model.at(self.response.model_inputs(u))
+        return self._known[key]
 
 
 class Tracker:
@@ -192,13 +205,16 @@ class Tracker:
         start = self.heading if held else centre.downhill
         start = radius * (start if start.any() else turned_aside(start))
         goal, flat = LowestInBall(radius, centre.g), Curvature.zero(limit.size)
-        u = search(modelled, goal, modelled.point(start), flat, 1e-5, 30).point.u
+        found = search(modelled, goal, modelled.point(start), flat, 0.1, 30)
+        if found.point.g < _FAR * self._scale:
+            found = search(modelled, goal, found.point, found.curvature, 1e-5, 30)
+        u = found.point.u
         if held and norm(u - start) > self._longest_turn * radius:
             u = start + (u - start) * (self._longest_turn * radius / norm(u - start))
             u *= radius / norm(u)
         self.u, self._radius, g = u, radius, modelled.value(u)
         self.heading = u / (norm(u) or 1.0)
-        drop = modelled.centre_seen_from(u).g - g
+        drop = modelled.rise_to_centre(u)
         self._scale = drop / radius if drop > 1e-6 * self._scale else self._scale
         return g / self._scale
 

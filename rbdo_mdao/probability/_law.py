@@ -161,10 +161,12 @@ class Transform:
         return result.reshape(*leading, self._input_size)
 
     def _as_rows(self, points: tuple[Array, ...]) -> tuple[tuple[int, ...], list[Array]]:
-        arrays = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in points))
+        arrays: Sequence[Array] = [np.asarray(each, dtype=float) for each in points]
+        if arrays[0].shape != arrays[-1].shape:
+            arrays = np.broadcast_arrays(*arrays)
         shape = arrays[0].shape
         if len(shape) not in (1, 2) or shape[-1] != self.size:
             raise ValueError(
                 f"Points must have shape ({self.size},) or (n, {self.size}), not {shape}."
             )
-        return shape[:-1], [np.atleast_2d(each) for each in arrays]
+        return shape[:-1], [each if each.ndim == 2 else each[None] for each in arrays]
