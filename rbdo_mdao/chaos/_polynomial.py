@@ -12,7 +12,9 @@ from rbdo_mdao.chaos._family import Family, add_lower, factors, multiply, substi
 from rbdo_mdao.chaos._terms import lowered
 
 # The numbers held for one block of points: few enough to stay in the processor's cache.
-_BLOCK = 200_000
+_BLOCK = 600_000
+# The most points in a block. NumPy copies rows of up to 4096 entries when it broadcasts over them.
+_POINTS = 5000
 # The cost of an elementwise product, in multiplications within a matrix product.
 _ELEMENTWISE = 15
 
@@ -64,7 +66,7 @@ class Polynomial:
         if self.terms[-1].sum() <= 2:
             schemes.append(self._quadratic())
         best = min(schemes, key=lambda scheme: scheme.cost)
-        return best.build(), max(_BLOCK // best.width, 64)
+        return best.build(), min(max(_BLOCK // best.width, 64), _POINTS)
 
     def _factored(self, cut: int) -> _Scheme:
         """Evaluate as l' C r, with l the products of the variables before `cut`, r of the rest."""
