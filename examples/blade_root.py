@@ -134,11 +134,17 @@ def study(coarse=False):
     density, varied = (2, ["neck"]) if coarse else (6, list(DIMENSIONS))
     prob = build(density, varied)
     assert prob.run_driver().success
+    volume, runs = prob.get_val("volume:mean").item(), prob.model.rel.calls.values
+    print(f"MPSS: mean volume {volume:.0f} mm**3 after {runs} runs")
+
+    # The surrogates and their runs are kept, and the true model corrects what they miss.
+    prob.driver = rb.VerifiedDriver(rtol=0.2 if coarse else 0.03, tol=1e-4, move_limit=0.02)
+    assert prob.run_driver().success
     design = {name: prob.get_val(name) for name in varied}
     print(*(f"{name} {value.round(2)} mm," for name, value in design.items()))
     print(f"mean volume {prob.get_val('volume:mean').item():.0f} mm**3")
     print(f"{prob.model.rel.calls.values} model runs")
-    checked = rb.verify(prob, rtol=0.2 if coarse else 0.05)
+    checked = prob.driver.verification
     print(checked)
 
     figure = Figure(figsize=(8.5, 4.6), layout="constrained")

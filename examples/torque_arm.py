@@ -140,19 +140,23 @@ def study(coarse=False):
     """Return the optimized Problem and its verification."""
     density, shape = (1, {"widths": START["widths"]}) if coarse else (2, START)
 
-    # A first-order design is cheap, and leaves the finer method only a short way to go.
+    rtol = 0.2 if coarse else 0.03
+
+    # Each stage leaves the next, finer and costlier, only a short way to go.
     stages = [
         (rb.PMA(tol=1e-3), rb.SAPDriver(tol=1e-3, move_limit=0.2, disp=False)),
         (rb.Univariate(tol=1e-3), om.ScipyOptimizeDriver(optimizer="SLSQP", tol=5e-3, disp=False)),
+        (rb.PMA(tol=1e-3), rb.VerifiedDriver(rtol, tol=1e-3, move_limit=0.02, disp=False)),
     ]
     for method, driver in stages:
         prob = build(density, method, driver, shape)
         assert prob.run_driver().success
         shape = {name: prob.get_val(name) for name in shape}
         runs = prob.model.rel.calls.values
-        print(f"{type(method).__name__}: {prob.get_val('mass').item():.4f} kg after {runs} runs")
+        label = f"{type(driver).__name__} with {type(method).__name__}"
+        print(f"{label}: {prob.get_val('mass').item():.4f} kg after {runs} runs")
     print(*(f"{name} {value.round(1)} mm" for name, value in shape.items()), sep=", ")
-    checked = rb.verify(prob, rtol=0.2 if coarse else 0.05)
+    checked = prob.driver.verification
     print(checked)
 
     figure = Figure(figsize=(7.5, 4.4), layout="constrained")

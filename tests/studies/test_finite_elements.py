@@ -196,6 +196,6 @@ def test_cutout_plate_against_quadrature(example):
 def test_the_optimum_is_at_its_target(example, name):
     prob, checked = example(name).study(coarse=True)
     assert prob.driver.result.success
-    assert all(mode.converged for mode in checked.values())
+    assert all(mode.verdict == "meets" for mode in checked.values())
     assert max(mode.pf for mode in checked.values()) == approx(TARGET, rel=0.3)
     assert Path(f"{name}.png").exists()
