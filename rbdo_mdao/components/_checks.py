@@ -1,6 +1,7 @@
 """Checks of what users declare, each with the message that mends it."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from openmdao.utils.units import valid_units
 from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array, Shape
+from rbdo_mdao._errors import ReliabilityWarning
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._method import Method
 
@@ -62,6 +64,9 @@ def target_index(beta: ArrayLike | None, pf: ArrayLike | None, owner: str) -> Ar
         index = np.asarray(-ndtri(numbers(pf, "pf", owner)))
         if not (abs(index) < MAX_INDEX).all():
             raise ValueError(f"{owner}: pf={pf!r} must lie strictly between 0 and 1, such as 1e-4.")
+        if (index < 0).any():
+            message = f"{owner}: pf={pf!r} allows failure more often than not; did you mean 1 - pf?"
+            warnings.warn(message, ReliabilityWarning, stacklevel=3)
         return index
     if beta is None:
         return None

@@ -47,6 +47,8 @@ class Plan:
         #: The latest answers given, whether frozen or true.
         self.latest: Snapshot | None = None
         self._true = False
+        #: Whether the analysis is the same at every design.
+        self.fixed = False
         #: By how much each entry's working target exceeds its own, by label.
         self.offsets: dict[str, float] = {}
         #: Whether the probabilities of an entry's failure regions add up, as they do in truth.
@@ -79,6 +81,12 @@ class Plan:
         self.latest = self._checked(response) if self.checking else self._frozen(response)
         self._true, self.refreshing, self.checking = self.checking, False, False
         return self.latest
+
+    def catch_up(self) -> None:
+        """Answer a request that OpenMDAO skipped, as no design variable reaches the analysis."""
+        if (self.refreshing or self.checking) and self.used and self.analysis.latest:
+            self.fixed = True
+            self(self.analysis.latest.response.p)
 
     def margins(self) -> dict[str, float]:
         """Return the margin in the latest answers of each entry that has a target, by label."""

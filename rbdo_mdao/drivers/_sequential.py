@@ -129,7 +129,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
                 self._x, feasible, violations = feasible, None, []
             elif here.violation > FEASIBLE:
                 raise NotSolvedError(
-                    f"no feasible design was found; a constraint is short by {here.violation:.3g}."
+                    f"no feasible design was found; {self._space.name_of_worst(here)!r} is short "
+                    f"by {here.violation:.3g}."
                 )
             else:
                 raise NotSolvedError(f"{self.options['optimizer']} cannot solve a cycle's problem.")

@@ -84,6 +84,13 @@ class DesignSpace:
             self._known_slopes = self._split(totals[0], rows, -rows)
         return self._known_slopes
 
+    def name_of_worst(self, responses: Responses) -> str:
+        """Return the name of the constraint that is violated most."""
+        owners = np.concatenate([np.full(self._rows.indices(n).size, n) for n in self._rows])
+        names = self._split(np.zeros(()), owners, owners)
+        shortfalls = np.r_[-responses.inequalities, abs(responses.equalities)]
+        return str(np.r_[names.inequalities, names.equalities][shortfalls.argmax()])
+
     def _split(self, objective: Array, above_least: Array, below_most: Array) -> Responses:
         equal = self._least == self._most
         lower, upper = np.isfinite(self._least) & ~equal, np.isfinite(self._most) & ~equal

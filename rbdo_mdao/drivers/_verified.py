@@ -11,6 +11,7 @@ from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.components._verify import Verification, VerifiedMode, judged, named_modes, summary
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._sequential import NotSolvedError, SequentialDriver
+from rbdo_mdao.drivers._space import Responses
 from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._memory import Memory
@@ -90,11 +91,12 @@ class VerifiedDriver(SequentialDriver):
             for plan in self._plans
             for mode in plan.analysis.modes.values()
             for entry in mode.entries
-            if entry.target is not None
+            if entry.target is not None and f"{mode.name}:index" in plan.used
         ]
+        if not watches:
+            raise ValueError("VerifiedDriver has nothing to verify: give a mode a beta or a pf.")
         for _ in range(_MAX_ROUNDS):
             self._converge_and_check()
-            watches = [watch for watch in watches if watch.plan.latest]
             try:
                 if self._passes(watches):
                     return f"verified within {self.options['rtol']:.1%} of the targets."
@@ -109,6 +111,12 @@ class VerifiedDriver(SequentialDriver):
         while self._check().violation > FEASIBLE:
             self._limits.reopen()
             self._converge()
+
+    def _recorded_run(self) -> Responses:
+        responses = super()._recorded_run()
+        for plan in self._plans:
+            plan.catch_up()
+        return responses
 
     def _passes(self, watches: list[_Watch]) -> bool:
         """Measure the targets, correct those that are off, and return whether none was."""
@@ -160,6 +168,12 @@ class VerifiedDriver(SequentialDriver):
             return True
         if not found.reached and (found.pf > 0 or not active):
             raise NotSolvedError(f"{watch.entry.label!r} could not be verified: {found.message}.")
+        if plan.fixed:
+            if found.pf <= allowed:
+                return True
+            raise NotSolvedError(
+                f"{watch.entry.label!r} misses its target, and no design variable acts on it."
+            )
         self._correct(watch, found)
         return False
 

@@ -163,6 +163,6 @@ class Journal(BoundModel):
 
 def _named(variable: Signature | None) -> str:
     if variable is None:
-        return "nothing more"
+        return "no variable"
     role, name, units, shape = variable
     return f"the {role} {name!r} (shape {shape}, units {units})"

@@ -45,6 +45,8 @@ def findings(prob: om.Problem) -> list[Finding]:
     comps = reliability_comps(prob)
     if any(comp._bound.latest is None for comp in comps):
         raise RuntimeError("There are no results yet; call run_model or run_driver first.")
+    if not all(comp._is_current(prob) for comp in comps):
+        raise RuntimeError("An input has changed since the results; call run_model first.")
     found = []
     for comp, mode, name in named_modes(comps):
         latest = comp._bound.latest

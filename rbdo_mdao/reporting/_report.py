@@ -67,9 +67,9 @@ def _summary(prob: om.Problem, found: list[Finding]) -> str:
     driver, lines, fine = prob.driver, [], all(each.result.converged for each in found)
     if driver.supports["optimization"] and driver.result.model_evals:
         fine &= bool(driver.result.success)
-        outcome = "succeeded" if driver.result.success else "failed"
         said = f": {driver.message}" if isinstance(driver, SequentialDriver) else "."
-        lines.append(f"{type(driver).__name__} {outcome}{said}")
+        outcome = "succeeded." if driver.result.success else f"failed{said}"
+        lines.append(f"The last optimization, by {type(driver).__name__}, {outcome}")
     targeted = [each for each in found if each.target is not None]
     verdicts = [each.verified.verdict for each in targeted if each.verified]
     if verdicts:

@@ -211,6 +211,11 @@ def test_mistakes_are_named_by_setup(message):
         problem(rel)
 
 
+def test_a_reliability_typed_as_pf_is_questioned():
+    with pytest.warns(rb.ReliabilityWarning, match="did you mean 1 - pf"):
+        rod(pf=0.999)
+
+
 def test_declaring_after_setup_is_noticed():
     rel = rod()
     prob = problem(rel)

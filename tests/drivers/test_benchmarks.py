@@ -65,7 +65,7 @@ def test_infeasible_problem_reports_failure(driver):
     prob = problems.load(reference.INFEASIBLE.name, **reference.INFEASIBLE.options)
     prob.driver = driver(disp=False)
     prob.setup()
-    with pytest.warns(rb.ConvergenceWarning, match="no feasible design"):
+    with pytest.warns(rb.ConvergenceWarning, match=r"no feasible design.*g\d:margin"):
         assert not prob.run_driver().success
     assert min(prob.get_val(f"g{i}:margin") for i in (1, 2, 3)) < -0.1
     assert len(prob.driver.history) < 20

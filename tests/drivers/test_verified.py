@@ -124,6 +124,24 @@ def test_the_final_margin_agrees_with_the_verdict():
     assert prob.get_val("g1:margin") >= 0
 
 
+def test_no_target_is_refused():
+    prob = sizing(lambda x: x[..., 0], "sum(d)", 1)
+    with pytest.raises(ValueError, match="nothing to verify"):
+        solve(prob)
+
+
+@pytest.mark.filterwarnings("ignore:.*design variables")
+@pytest.mark.parametrize(("pf", "met"), [(5e-3, True), (2e-3, False)])
+def test_a_target_that_the_design_cannot_change_is_measured_too(pf, met):
+    prob = sizing(lambda x: x[..., 0], "sum(d)", 1, beta=2)
+    ends = group(lambda v: 9 - v**2, {"v": rb.Normal(mean=0, std=1)}, vectorized=True, pf=pf)
+    prob.model.add_subsystem("ends", ends)
+    prob.driver = rb.VerifiedDriver(disp=False)
+    prob.setup()
+    assert prob.run_driver().success == met
+    assert prob.driver.verification["ends.g"].verdict == ("meets" if met else "violates")
+
+
 def test_a_budget_that_ends_first_is_a_failure():
     prob = problems.ten_bar_rbdo()
     prob.driver = rb.VerifiedDriver(disp=False, max_calls=100)

@@ -60,6 +60,8 @@ def test_a_verification_belongs_to_its_design():
     rb.verify(prob)
     assert "violates: 1" in Page(rb.write_report(prob)).text
     prob.set_val("d", [4, 4])
+    with pytest.raises(RuntimeError, match="input has changed"):
+        rb.write_report(prob)
     prob.run_model()
     assert "violates" not in Page(rb.write_report(prob)).text
 

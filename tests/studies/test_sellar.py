@@ -25,7 +25,7 @@ def exact_pf(design):
 
 
 def test_verified_design_is_cheaper_and_at_its_target():
-    drivers = ["SAP", rb.VerifiedDriver(rtol=0.05, move_limit=0.1)]
+    drivers = ["SAP", rb.VerifiedDriver(rtol=0.05)]
     rows = runpy.run_path(str(EXAMPLE))["study"](drivers, start=(2.3, 0.1))
     assert [(row.success, row.warnings) for row in rows] == [(True, ())] * 2
     assert rows[1].cost < rows["SAP"].cost
