@@ -20,15 +20,6 @@ LAYERS = [
     "problems",
     "reporting",
 ]
-    "probability",
-    "evaluation",
-    "chaos",
-    "reliability",
-    "components",
-    "drivers",
-    "problems",
-    "reporting",
-]
 
 
 def imports(path):

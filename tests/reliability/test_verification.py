@@ -26,10 +26,10 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def run(problem, **options):
     """Return the answer and the model runs it took."""
     limit = problem.limit()
-    calls = limit.response.evaluator.calls
-    before = calls.values
+    evaluator = limit.response.evaluator
+    before = evaluator.calls.values
     defaults = {"rtol": 0.05, "max_calls": 100_000, "seed": 0, "memory": Memory()}
-    return verify_limit(limit, **defaults | options), calls.values - before
+    return verify_limit(limit, **defaults | options), evaluator.calls.values - before
 
 
 def covers(found, pf):
