@@ -45,17 +45,18 @@ def with_openturns(x, y, order):
     return lambda x: np.asarray(fitted(ot.Sample(x)))
 
 
-def measure(tool, fit, order, size, repeats):
+def measure(tool, fit, order, size, count=POINTS):
+    """Time `count` points, and scale the time to a million."""
     rng = np.random.default_rng(0)
     known = rng.random((4 * comb(size + order, order, exact=True), size))
     evaluate = fit(known, truth(known, order), order)
-    x = rng.random((POINTS, size))  # NumPy raises negative numbers to a power more slowly.
-    y, seconds = timed(evaluate, x, repeats=repeats)
+    x = rng.random((count, size))  # NumPy raises negative numbers to a power more slowly.
+    y, seconds = timed(evaluate, x)
     error = abs(y.ravel() - truth(x, order)).max() / np.std(truth(x, order))
-    return Result(tool, None, seconds, f"values off by {error:.0e}", error < 1e-6)
+    return Result(tool, None, seconds * POINTS / count, f"values off by {error:.0e}", error < 1e-6)
 
 
 def results(order, size):
-    yield isolated(measure, "rbdo_mdao", with_rbdo_mdao, order, size, 3)
-    yield isolated(measure, "chaospy", with_chaospy, order, size, 3)
-    yield isolated(measure, "OpenTURNS", with_openturns, order, size, 1)
+    yield isolated(measure, "rbdo_mdao", with_rbdo_mdao, order, size)
+    yield isolated(measure, "chaospy", with_chaospy, order, size)
+    yield isolated(measure, "OpenTURNS, from 50,000", with_openturns, order, size, 50_000)

@@ -39,12 +39,12 @@ class Result:
 
 
 def timed(function, *args, repeats=3):
-    """Return the function's result and its least wall time."""
+    """Return the function's result and its least processor time, which other jobs disturb less."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         result = function(*args)
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return result, min(times)
 
 
