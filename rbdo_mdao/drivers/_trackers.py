@@ -109,6 +109,10 @@ class Tracker:
         # from their runs.
         shared_runs = [] if self.has_sibling else shared
         near = expected < (2.0 if self.has_sibling else 0.5) + abs(expected - self.margin) / 2
+        if near and expected >= 0.5 and shared_runs:  # Only in doubt: a borrowed run may settle it.
+            self._borrow(limit, shared)
+            before, expected, shared_runs = expected, self._aim(limit, radius), []
+            near, drifted = expected < 0.5 + abs(expected - before) / 2, self._drifted(limit)
         self.active = near or (drifted and not shared_runs)
         former = copy(self)
         if self.active:
@@ -234,7 +238,7 @@ class SingleLoopTracker(Tracker):
 
     def __init__(self, limit: OutputLimit, radius: float, start: Array) -> None:
         super().__init__(limit, radius, start)
-        self.u = self._aside(limit, None)
+        self.u, self.active = self._aside(limit, None), self.margin < 1
 
     def estimate(self, limit: OutputLimit) -> Estimate:
         return self._estimate_on(limit if self.active else self._modelled(limit))
@@ -294,4 +298,5 @@ def _sample_near(limit: OutputLimit, u: Array) -> tuple[Point, Sample]:
 
 
 def _spread(response: Response) -> Array:
-    return np.r_[response.transform.spread, np.zeros(response.passed.size)]
+    """Return each model input's scatter. A parameter that has all but vanished counts as zero."""
+    return np.r_[response.transform.spread, 0.05 * response.largest[response.passed]]
