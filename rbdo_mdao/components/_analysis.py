@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -231,7 +231,11 @@ class Analysis:
 
     def _analyse_batch(self, modes: list[Mode], snapshot: Snapshot) -> None:
         before = self.evaluator.calls
-        tasks = [entry.task(snapshot.response) for mode in modes for entry in mode.entries]
+        tasks = [
+            replace(entry.task(snapshot.response), system_target=mode.system_target)
+            for mode in modes
+            for entry in mode.entries
+        ]
         try:
             found = modes[0].method._analyse_all(tasks)
         except om.AnalysisError as error:

@@ -11,7 +11,7 @@ from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._method import Method, Task
+from rbdo_mdao.reliability._method import IRRELEVANT, Method, Task
 from rbdo_mdao.reliability._screening import FEW_ENTRIES, Screen
 from rbdo_mdao.reliability._search import Search, Stop
 from rbdo_mdao.reliability._systems import first_order_system
@@ -33,14 +33,11 @@ class SearchMethod(Method):
         self._require_choice("screen", True, False)
 
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
-        targets = [task.target for task in tasks if task.target is not None and task.target > 0]
+        targets = [task.clear_of for task in tasks if task.clear_of > 0]
         if len(targets) < len(tasks) or len(tasks) <= FEW_ENTRIES or not self.screen:
             return super()._analyse_all(tasks)
         screen = Screen(tasks[0].limit.response, max(targets))
-        screened = [
-            screen.estimate(task.limit, target, task.memory)
-            for task, target in zip(tasks, targets, strict=True)
-        ]
+        screened = [screen.estimate(task.limit, task.clear_of, task.memory) for task in tasks]
         near = [task for task, found in zip(tasks, screened, strict=True) if found is None]
         searched = iter(super()._analyse_all(near))
         return [found or next(searched) for found in screened]
@@ -48,7 +45,15 @@ class SearchMethod(Method):
     def _analyse_system(
         self, system: SystemLimit, target: float | None, memory: Memory
     ) -> Estimate:
-        return first_order_system(self._analyse, system, target, memory)
+        many = self.screen and system.series and len(system.members) > FEW_ENTRIES
+        if not many or target is None or target <= 0:
+            return first_order_system(self._analyse, system, target, memory)
+        screen = Screen(system.response, target + IRRELEVANT)
+
+        def analyse(side: LimitState, reach: float | None, past: Memory) -> Estimate:
+            return screen.estimate(side, 0.0, past) or self._analyse(side, reach, past)
+
+        return first_order_system(analyse, system, target, memory)
 
     def _finder(self, limit: LimitState, memory: Memory) -> Finder:
         finder = Finder.start(limit, self.tol, self.maxiter, self.seed)

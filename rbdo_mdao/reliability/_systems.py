@@ -173,7 +173,8 @@ def _own_point_slope(members: Sequence[_Member], others: float, log: float) -> A
         total -= weight * member.estimate.beta.derivative()
         # Turning a plane toward the centroid of its face sweeps up probability.
         u, across = member.estimate.u, centroid - betas[i] * normals[i]
-        assert u is not None
+        if u is None:  # A screened member has no design point to turn about.
+            continue
         distance = float(normals[i] @ u)
         on_surface = member.estimate.status is Status.CONVERGED and abs(distance) > 0.05
         if on_surface and weight * np.linalg.norm(across) > 1e-6:

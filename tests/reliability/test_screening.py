@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 from support import differences, problem
 
 import rbdo_mdao as rb
@@ -48,3 +49,18 @@ def test_partials_of_screened_entries_match_their_outputs():
     analytic = prob.compute_totals("s:margin", "d", return_format="array")
     assert sum(far) > 30
     assert analytic[far] == approx(differences(prob, "s:margin", "d")[far], rel=1e-3, abs=1e-3)
+
+
+def test_a_large_series_system_searches_only_the_members_that_count():
+    indices = np.r_[3.0, 3.2, 4.5, np.linspace(7, 12, 27)]
+    calls = []
+    for screen in (True, False):
+        model = rb.FunctionModel(lambda u: {"g": indices - u}, "g")
+        rel = rb.ReliabilityGroup(model, rb.FORM(screen=screen))
+        rel.add_random("u", rb.Normal(mean=np.zeros(30), std=1))
+        rel.add_failure_mode("g")
+        rel.add_failure_system("any", ["g"], beta=3)
+        problem(rel).run_model()
+        assert rel.result("any").pf == approx(1 - stats.norm.cdf(indices).prod(), rel=1e-4)
+        calls.append(rel.calls.values)
+    assert calls[0] < calls[1] / 5
