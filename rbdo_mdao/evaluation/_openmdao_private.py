@@ -213,3 +213,37 @@ def setup_arguments(prob: om.Problem) -> dict[str, Any] | None:
 def scipy_result(driver: Driver) -> Any:
     """Return what SciPy gave a ScipyOptimizeDriver in its last run, or None."""
     return getattr(driver, "_scipy_optimize_result", None)
+
+
+class AnyOrderScipyDriver(om.ScipyOptimizeDriver):
+    """A ScipyOptimizeDriver that answers for the design it is asked about, in any order.
+
+    OpenMDAO's takes constraints from the last call of the objective, but from SciPy 1.18
+    trust-constr asks for the constraints first.
+    """
+
+    _run_at: Array | None = None
+    _differentiated_at: Array | None = None
+
+    def run(self) -> bool:
+        self._run_at = self._differentiated_at = None
+        return super().run()
+
+    def _objfunc(self, x: Array) -> Any:
+        if self._run_at is None or not np.array_equal(x, self._run_at):
+            self._run_at, self._objective = x.copy(), np.array(super()._objfunc(x))
+        return self._objective
+
+    def _gradfunc(self, x: Array) -> Array:
+        if self._differentiated_at is None or not np.array_equal(x, self._differentiated_at):
+            self._objfunc(x)
+            self._differentiated_at, self._gradient = x.copy(), np.array(super()._gradfunc(x))
+        return self._gradient
+
+    def _con_val_func(self, x: Array, *which: Any) -> Any:
+        self._objfunc(x)
+        return super()._con_val_func(x, *which)
+
+    def _congradfunc(self, x: Array, *which: Any) -> Array:
+        self._gradfunc(x)
+        return np.array(super()._congradfunc(x, *which))

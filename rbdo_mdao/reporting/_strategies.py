@@ -17,6 +17,7 @@ from rbdo_mdao.drivers._sap import SAPDriver
 from rbdo_mdao.drivers._single_loop import SingleLoopDriver
 from rbdo_mdao.drivers._sora import SORADriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
+from rbdo_mdao.evaluation._openmdao_private import AnyOrderScipyDriver
 from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._form import FORM
 from rbdo_mdao.reliability._method import Method
@@ -33,7 +34,8 @@ T = TypeVar("T")
 
 
 def _scipy(optimizer: str, maxiter: int, **settings: Any) -> Driver:
-    driver = om.ScipyOptimizeDriver(optimizer=optimizer, maxiter=maxiter, tol=1e-6, disp=False)
+    kind = AnyOrderScipyDriver if optimizer == "trust-constr" else om.ScipyOptimizeDriver
+    driver = kind(optimizer=optimizer, maxiter=maxiter, tol=1e-6, disp=False)
     driver.opt_settings.update(settings)
     return driver
 
