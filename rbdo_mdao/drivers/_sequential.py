@@ -16,7 +16,7 @@ from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._verify import reliability_comps
 from rbdo_mdao.drivers._move_limits import MoveLimits
 from rbdo_mdao.drivers._plan import Plan
-from rbdo_mdao.drivers._space import DesignSpace, Responses
+from rbdo_mdao.drivers._space import DesignSpace, Responses, cost_of
 from rbdo_mdao.drivers._subproblem import FEASIBLE, OPTIMIZERS, Solution, Subproblem
 from rbdo_mdao.drivers._trackers import Tracker
 from rbdo_mdao.evaluation import _openmdao_private as private
@@ -100,12 +100,16 @@ class SequentialDriver(om.ScipyOptimizeDriver):
 
     def _solve(self) -> str:
         """Return the closing message, with the model checked at the final design."""
-        while True:
-            self._converge()
-            if self._check().violation <= FEASIBLE:
-                self._require_trusted()
-                return "converged."
+        self._converge_and_check()
+        self._require_trusted()
+        return "converged."
+
+    def _converge_and_check(self) -> None:
+        """Converge, and again for as long as the true analyses reject the design."""
+        self._converge()
+        while self._check().violation > FEASIBLE:
             self._limits.reopen()
+            self._converge()
 
     def _converge(self) -> None:
         """Cycle until the refreshed problem has its optimum at the design of its refresh."""
@@ -220,10 +224,9 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         finally:
             for plan in self._plans:
                 plan.refreshing = False
-        cost = np.ravel(*self.get_objective_values(driver_scaling=False).values())[0]
         margins = [margin for plan in self._plans for margin in plan.margins().values()]
         cycle = Cycle(
-            float(cost), min(margins, default=np.inf), self._points() - self._points_before
+            cost_of(self), min(margins, default=np.inf), self._points() - self._points_before
         )
         self.history.append(cycle)
         self._say(

@@ -96,3 +96,9 @@ class DesignSpace:
         lower, upper = np.isfinite(self._least) & ~equal, np.isfinite(self._most) & ~equal
         sides = np.concatenate([above_least[lower], below_most[upper]])
         return Responses(objective, sides, above_least[equal])
+
+
+def cost_of(driver: Driver) -> float:
+    """Return the objective's present value, without the driver's scaling."""
+    objective = next(iter(driver.get_objective_values(driver_scaling=False).values()))
+    return float(np.ravel(objective)[0])

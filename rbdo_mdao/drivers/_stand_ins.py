@@ -11,7 +11,7 @@ from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.drivers._local_model import LocalModel, Sample
 from rbdo_mdao.drivers._trackers import ELSEWHERE, Tracker
 from rbdo_mdao.reliability._estimate import Estimate, Value
-from rbdo_mdao.reliability._limit_state import OutputLimit, Response, SystemLimit
+from rbdo_mdao.reliability._limit_state import OutputLimit, Response, sides_of
 from rbdo_mdao.reliability._two_sided import either_side
 
 _MOST_REGIONS = 8
@@ -142,9 +142,7 @@ class TrackedEntry:
         return [(limits[side], tracker) for side, tracker in self.trackers]
 
     def _sides(self, response: Response) -> list[OutputLimit]:
-        limit = self._entry.limit(response)
-        sides = limit.members if isinstance(limit, SystemLimit) else (limit,)
-        return [side for side in sides if isinstance(side, OutputLimit)]
+        return sides_of(self._entry.limit(response))
 
 
 def _worse(first: Estimate, second: Estimate) -> Estimate:

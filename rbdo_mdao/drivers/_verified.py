@@ -12,7 +12,7 @@ from rbdo_mdao.components._verify import Verification, VerifiedMode, judged, nam
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._sequential import NotSolvedError, SequentialDriver
 from rbdo_mdao.drivers._space import Responses
-from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
+from rbdo_mdao.drivers._subproblem import Solution, Subproblem
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
@@ -83,7 +83,6 @@ class VerifiedDriver(SequentialDriver):
         self.options.declare("seed", default=0, types=int, lower=0, desc="Seed of the samples.")
 
     def _solve(self) -> str:
-        self.verification = Verification({})
         for plan in self._plans:
             plan.add_regions = True
         watches = [
@@ -96,6 +95,7 @@ class VerifiedDriver(SequentialDriver):
         if not watches:
             raise ValueError("VerifiedDriver has nothing to verify: give a mode a beta or a pf.")
         for _ in range(_MAX_ROUNDS):
+            self.verification = Verification({})  # It would describe an earlier design.
             self._converge_and_check()
             try:
                 if self._passes(watches):
@@ -104,13 +104,6 @@ class VerifiedDriver(SequentialDriver):
                 self._publish(watches)
             self._limits.reopen()
         raise NotSolvedError(f"the true probabilities did not settle in {_MAX_ROUNDS} rounds.")
-
-    def _converge_and_check(self) -> None:
-        self.verification = Verification({})  # It would describe an earlier design.
-        self._converge()
-        while self._check().violation > FEASIBLE:
-            self._limits.reopen()
-            self._converge()
 
     def _recorded_run(self) -> Responses:
         responses = super()._recorded_run()

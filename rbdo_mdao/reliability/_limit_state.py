@@ -208,3 +208,11 @@ class SystemLimit(LimitState):
     def _governing(self, u: Array) -> int:
         g = self.members_of_outputs(self.response.values(u[None]))[0]
         return int(np.argmin(g) if self.series else np.argmax(g))
+
+
+def sides_of(limit: LimitState) -> list[OutputLimit]:
+    """Return the one or two bounds of an output's safe range."""
+    members = limit.members if isinstance(limit, SystemLimit) else (limit,)
+    sides = [member for member in members if isinstance(member, OutputLimit)]
+    assert len(sides) == len(members)
+    return sides

@@ -8,7 +8,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._design_point import random_direction
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
-from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
+from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._two_sided import either_side
 
@@ -46,10 +46,8 @@ class Screen:
 
     def estimate(self, limit: LimitState, target: float, memory: Memory) -> Estimate | None:
         """Return an estimate if the limit state needs no search."""
-        sides = limit.members if isinstance(limit, SystemLimit) else (limit,)
         estimates = []
-        for i, side in enumerate(sides):
-            assert isinstance(side, OutputLimit)
+        for i, side in enumerate(sides_of(limit)):
             if (fall := self._fall(side, memory.part(("screen", i)))) is None:
                 return None
             estimates.append(self._estimate(side, fall, target))

@@ -17,7 +17,7 @@ from rbdo_mdao._errors import ReliabilityWarning
 from rbdo_mdao.components import _verify
 from rbdo_mdao.components._owner import AnalysisOwner
 from rbdo_mdao.drivers._sequential import SequentialDriver
-from rbdo_mdao.drivers._space import DesignSpace
+from rbdo_mdao.drivers._space import DesignSpace, cost_of
 from rbdo_mdao.evaluation._openmdao_private import (
     driver_metadata,
     scaled_bounds,
@@ -140,13 +140,12 @@ def _optimized(build: Builder, strategy: Strategy) -> tuple[ComparisonRow, om.Pr
     try:
         success, message = _run_driver(prob)
         design = prob.driver.get_design_var_values(driver_scaling=False)
-        cost = next(iter(prob.driver.get_objective_values(driver_scaling=False).values()))
         row = ComparisonRow(
             label=strategy.label,
             success=success,
             message=message,
             design={name: np.array(value) for name, value in design.items()},
-            cost=float(np.ravel(cost)[0]),
+            cost=cost_of(prob.driver),
         )
     except Exception as error:
         row = ComparisonRow(label=strategy.label, message=describe(error))

@@ -11,8 +11,9 @@ from rbdo_mdao._errors import suggest
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.components._verify import current_comps, named_modes
+from rbdo_mdao.drivers._space import cost_of
 from rbdo_mdao.evaluation._openmdao_private import setup_arguments
-from rbdo_mdao.reliability._limit_state import OutputLimit, SystemLimit
+from rbdo_mdao.reliability._limit_state import OutputLimit, SystemLimit, sides_of
 from rbdo_mdao.reliability._pma import PMA
 from rbdo_mdao.reporting._figures import BLUE, COLOURS, GREY, RED, new_figure, styled
 
@@ -136,11 +137,8 @@ def plot_index_curve(prob: om.Problem, mode: str, *, points: int = 12) -> "Figur
 
 def _nearer_side(analysis: Analysis, entry: Entry) -> OutputLimit:
     assert analysis.latest is not None
-    limit = entry.limit(analysis.latest.response)
-    sides = limit.members if isinstance(limit, SystemLimit) else (limit,)
-    nearer = min(sides, key=lambda side: side.value(np.zeros(side.size)))
-    assert isinstance(nearer, OutputLimit)
-    return nearer
+    sides = sides_of(entry.limit(analysis.latest.response))
+    return min(sides, key=lambda side: side.value(np.zeros(side.size)))
 
 
 @styled
@@ -163,7 +161,7 @@ def plot_cost_of_reliability(
         if setup_arguments(prob) is None:
             prob.setup()
         solved.append(bool(prob.run_driver().success))
-        costs.append(np.ravel(*prob.driver.get_objective_values(driver_scaling=False).values())[0])
+        costs.append(cost_of(prob.driver))
 
     figure, (axes,) = new_figure(3.6)
     axes.plot(indices, np.where(solved, costs, np.nan), "o-", c=BLUE)
