@@ -16,5 +16,5 @@ def _write(prob: Any) -> None:
     from rbdo_mdao import ReliabilityComp, write_report
 
     comps = list(prob.model.system_iter(include_self=True, typ=ReliabilityComp))
-    if comps and all(comp._bound.latest for comp in comps):
+    if comps and all(comp._is_current() for comp in comps):
         write_report(prob, prob.get_reports_dir(force=True) / "rbdo.html")

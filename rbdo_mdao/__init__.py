@@ -10,7 +10,7 @@ from rbdo_mdao.components._group import ReliabilityGroup
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.components._surrogate import GPCESurrogate
-from rbdo_mdao.components._verify import Verification, VerifiedMode, verify
+from rbdo_mdao.components._verification import Verification, VerifiedMode
 from rbdo_mdao.drivers._mpss import MPSSDriver
 from rbdo_mdao.drivers._sap import SAPDriver
 from rbdo_mdao.drivers._single_loop import SingleLoopDriver
@@ -61,6 +61,8 @@ from rbdo_mdao.reporting._study_plots import (
     plot_index_curve,
     plot_limit_states,
 )
+from rbdo_mdao.study._problem import ReliabilityProblem
+from rbdo_mdao.verification._verify import verify
 
 __all__ = [
     "FORM",
@@ -92,6 +94,7 @@ __all__ = [
     "ProbabilisticConstraintComp",
     "ReliabilityComp",
     "ReliabilityGroup",
+    "ReliabilityProblem",
     "ReliabilityResult",
     "ReliabilityWarning",
     "SAPDriver",

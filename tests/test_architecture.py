@@ -16,7 +16,9 @@ LAYERS = [
     "chaos",
     "reliability",
     "components",
+    "verification",
     "drivers",
+    "study",
     "problems",
     "reporting",
 ]

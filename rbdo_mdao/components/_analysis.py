@@ -1,39 +1,34 @@
 """Declarations bound to a model: every failure mode as a function of the inputs p."""
 
-import os
 import warnings
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import openmdao.api as om
-from openmdao.core.system import System
 
 from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao._errors import ConvergenceWarning, ReliabilityWarning, suggest
 from rbdo_mdao.components._checks import outer_name
-from rbdo_mdao.components._declarations import Declarations, check_complete
+from rbdo_mdao.components._equalities import OpenEqualities
 from rbdo_mdao.components._inputs import collect_inputs
 from rbdo_mdao.components._mode import Mode, bind_mode, bind_system
+from rbdo_mdao.components._nominal import Nominal, NominalRun
+from rbdo_mdao.components._snapshot import Snapshot, StandIn
+from rbdo_mdao.components._statements import Statements
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
-from rbdo_mdao.evaluation._journal import Journal
-from rbdo_mdao.evaluation._model import Model, Variable
-from rbdo_mdao.evaluation._parallel import ParallelModel
+from rbdo_mdao.evaluation._model import Variable
+from rbdo_mdao.evaluation._runner import Runner
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._form import FORM
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
-from rbdo_mdao.reliability._moments import Moments
 from rbdo_mdao.reliability._tabulated import with_data_error
 from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
-
-if TYPE_CHECKING:
-    from rbdo_mdao.components._verify import VerifiedMode
 
 _DESIGNS_KEPT = 4
 
@@ -43,21 +38,8 @@ class InvalidDesignError(om.AnalysisError, ValueError):
 
 
 @dataclass(frozen=True)
-class Snapshot:
-    """The answers at one design."""
-
-    response: Response
-    estimates: dict[str, list[Estimate]]
-    calls: dict[str, Calls]
-    moments: dict[str, Moments]
-    #: The method that ran for each mode, which a driver may have chosen.
-    methods: dict[str, Method] = field(default_factory=dict)
-    #: What has been measured of this design on the true model, by mode.
-    verified: dict[str, "VerifiedMode"] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class BoundMoments:
+    title: str
     output: Variable
     rows: Indices
     method: Method
@@ -65,33 +47,19 @@ class BoundMoments:
 
 
 class Analysis:
-    """The model, the law of its inputs and the failure modes, ready to be evaluated."""
+    """The model, the law of its inputs and the failure modes, ready to be evaluated.
 
-    def __init__(
-        self,
-        declared: Declarations,
-        model: Model,
-        method: Method | None,
-        owner: System,
-        executor: Executor | int | None = None,
-        journal: str | os.PathLike[str] | None = None,
-    ) -> None:
-        check_complete(declared)
-        self.path = owner.pathname or "model"
-        requests = [*declared.random.values(), *declared.parameters.values()]
-        outputs = [each.output for each in declared.modes.values()]
-        outputs += [each.output for each in declared.moments.values()]
-        bound = model.bind(requests, outputs, owner)
-        self._workers = None
-        if executor is not None:
-            bound = self._workers = ParallelModel(
-                bound, model, requests, outputs, executor, bundle=journal is None
-            )
-        self._journal = None
-        if journal is not None:
-            bound = self._journal = Journal(bound, journal)
-        self.variables = variables = {variable.name: variable for variable in bound.inputs}
+    Parameters
+    ----------
+    runner
+        The model, bound to the variables that `declared` requests.
+    path
+        What messages call it.
+    """
 
+    def __init__(self, declared: Statements, runner: Runner, method: Method | None, path: str):
+        self.path, self.runner, self.parameters = path, runner, tuple(declared.parameters)
+        self.variables = variables = {variable.name: variable for variable in runner.model.inputs}
         self.inputs = collect_inputs(declared, variables)
         self.layout = Layout({name: variable.shape for name, variable in self.inputs.items()})
         random = Layout({name: variables[name].shape for name in declared.random})
@@ -101,94 +69,142 @@ class Analysis:
         passed = [self.layout.indices(name) for name in declared.parameters]
         self._passed = np.concatenate(passed) if passed else np.zeros(0, dtype=np.intp)
 
-        self.evaluator = Evaluator(bound, self._typical_point(), parallel=executor is not None)
-        located = ((out, self.evaluator.rows(i)) for i, out in enumerate(self.evaluator.outputs))
+        self.evaluator = Evaluator(runner.model, self._typical_point(), parallel=runner.parallel)
+        outputs = self.evaluator.outputs
+        located = {
+            request: (outputs[i], self.evaluator.rows(i))
+            for i, request in enumerate(declared.outputs)
+        }
         self.modes = {
-            name: bind_mode(mode, *next(located), method, declared.systems.values())
+            name: bind_mode(
+                mode, [located[r.output] for r in mode.ranges], method, declared.systems.values()
+            )
             for name, mode in declared.modes.items()
         }
         for name, system in declared.systems.items():
             self.modes[name] = bind_system(system, self.modes, method)
-        for name, mode in self.modes.items():
+        for mode in self.modes.values():
             if mode.method._needs_smooth_law and not self.law.smooth:
                 raise ValueError(
-                    f"{type(mode.method).__name__}, the method of {name!r}, needs marginals and "
-                    "cannot serve add_joint. Use method=GPCE() or method=MonteCarlo()."
+                    f"{type(mode.method).__name__}, the method of {mode.title!r}, needs marginals "
+                    "and cannot serve add_joint. Use method=GPCE() or method=MonteCarlo()."
                 )
         self.moments = {
             name: BoundMoments(
-                *next(located), self._for_moments(moments.method or method), Memory()
+                of.title, *located[of.output], self._for_moments(of.method or method), Memory()
             )
-            for name, moments in declared.moments.items()
+            for name, of in declared.moments.items()
         }
+        #: The variable and the rows of each output that is wanted from the nominal run.
+        self.nominal = {name: located[request] for name, request in declared.nominal.items()}
+        self.equalities = OpenEqualities(declared, runner.original, self.evaluator)
+
         #: The answers behind the outputs, as against those at a finite-difference step.
         self.latest: Snapshot | None = None
-        #: Set by a driver that answers in place of the analyses while it runs.
-        self.stand_in: Callable[[Array], Snapshot] | None = None
-        self._declared, self._statements = declared, declared.count()
-        self._largest = np.zeros(self.layout.size)
         #: The runs used and the worst margin at each design that an ordinary driver asked for.
         self.history: list[tuple[int, float]] = []
-        self._warnings: list[str] = []
+        #: Designs on the way to the present one, at which the nominal run was differentiated.
+        self.approach: list[Response] = []
+        self._stand_in: StandIn | None = None
+        self._response: Response | None = None
+        self._largest = np.zeros(self.layout.size)
         self._snapshots: dict[bytes, Snapshot] = {}
+        self._warnings: list[str] = []
         self._warned: dict[str, Status] = {}
-
-    @property
-    def outdated(self) -> bool:
-        """Whether more was declared after this analysis was built."""
-        return self._declared.count() != self._statements
+        for message in runner.original.warnings:
+            self.warn(message)
 
     @property
     def calls(self) -> Calls:
         """What really ran. The evaluator's own counts include what a journal replayed."""
-        return self.evaluator.calls - (self._journal.saved if self._journal else Calls())
-
-    def close(self) -> None:
-        """End the worker processes. They start again if the model is run again."""
-        if self._workers is not None:
-            self._workers.close()
-
-    def response(self, p: Array) -> Response:
-        for name, value in self.layout.unpack(p).items():
-            if not np.isfinite(value).all():
-                raise InvalidDesignError(f"{self.path!r}: input {name!r} is {value}, not finite.")
-        self._largest = np.maximum(self._largest, abs(p))
-        try:
-            return Response(self.evaluator, self.law, p, self._passed, self._largest)
-        except ValueError as error:
-            raise InvalidDesignError(f"{self.path!r}: {error}") from None
-
-    def at(self, p: Array) -> Snapshot:
-        """Return the answers at `p`; asked again, it gives the very same ones."""
-        if self.stand_in is not None:
-            return self.stand_in(p)
-        return self.keep(self._snapshots.get(p.tobytes()) or self.analyse(self.response(p)))
-
-    def note(self, snapshot: Snapshot) -> None:
-        """Make `snapshot` the answers behind the outputs."""
-        self.latest = snapshot
-        margins = (
-            estimate.index.value - entry.target
-            for name, estimates in snapshot.estimates.items()
-            for entry, estimate in zip(self.modes[name].entries, estimates, strict=True)
-            if entry.target is not None
-        )
-        if self.stand_in is None:
-            self.history.append((self.evaluator.calls.values, min(margins, default=np.inf)))
+        return self.evaluator.calls - self.runner.replayed
 
     @property
     def warnings(self) -> list[str]:
         """What has been warned of since setup."""
         return [*self.evaluator.warnings, *self._warnings]
 
-    def keep(self, snapshot: Snapshot) -> Snapshot:
-        """Make `snapshot` the answer for its design."""
-        key = snapshot.response.p.tobytes()
-        self._snapshots.pop(key, None)
-        self._snapshots[key] = snapshot
+    @property
+    def default_design(self) -> Array:
+        return self.layout.pack({name: each.default for name, each in self.inputs.items()})
+
+    @property
+    def interface(self) -> list[object]:
+        """The names, shapes and units of a component's inputs and outputs."""
+        variables = self.inputs | {name: of.output for name, of in self.moments.items()}
+        variables |= {name: variable for name, (variable, _) in self.nominal.items()}
+        modes = [(mode.name, mode.shape, mode.outputs) for mode in self.modes.values()]
+        return [*modes, *((name, each.shape, each.units) for name, each in variables.items())]
+
+    @property
+    def has_stand_in(self) -> bool:
+        return self._stand_in is not None
+
+    @contextmanager
+    def answered_by(self, stand_in: StandIn) -> Iterator[None]:
+        """Let a driver's stand-in give the answers. They are not left behind as results."""
+        before, self._stand_in = self._stand_in, stand_in
+        try:
+            yield
+        finally:
+            self._stand_in = before
+
+    def response(self, p: Array) -> Response:
+        if self._response is not None and np.array_equal(p, self._response.p):
+            return self._response
+        for name, value in self.layout.unpack(p).items():
+            if not np.isfinite(value).all():
+                raise InvalidDesignError(f"{self.path!r}: input {name!r} is {value}, not finite.")
+        self._largest = np.maximum(self._largest, abs(p))
+        try:
+            response = Response(self.evaluator, self.law, p, self._passed, self._largest)
+        except ValueError as error:
+            raise InvalidDesignError(f"{self.path!r}: {error}") from None
+        if finding := self.equalities.check(response):
+            self.warn(finding)
+        self._response = response
+        return response
+
+    def at(self, p: Array) -> Snapshot:
+        """Return the answers at `p`; asked again, it gives the very same ones."""
+        if self._stand_in is not None:
+            return self._stand_in.answers(self.response(p))
+        if self.latest is not None and np.array_equal(p, self.latest.response.p):
+            return self.latest
+        snapshot = self._snapshots.pop(p.tobytes(), None) or self.analyse(self.response(p))
+        self._snapshots[p.tobytes()] = snapshot
         if len(self._snapshots) > _DESIGNS_KEPT:
             del self._snapshots[next(iter(self._snapshots))]
         return snapshot
+
+    def nominal_at(self, p: Array) -> Nominal:
+        response = self.response(p)
+        return NominalRun(response) if self._stand_in is None else self._stand_in.nominal(response)
+
+    def move_to(self, p: Array) -> Snapshot:
+        """Return the answers at `p`, and make them the results unless a stand-in gave them."""
+        try:
+            snapshot = self.at(p)
+        finally:
+            self.latest = None  # Should the analysis raise, an older result must not pass for new.
+        if self._stand_in is None:
+            self.latest = snapshot
+            worst = min(self.margins(snapshot).values(), default=np.inf)
+            self.history.append((self.evaluator.calls.values, worst))
+        return snapshot
+
+    def margins(self, snapshot: Snapshot) -> dict[str, float]:
+        """Return the margin of each entry that has a target, by label."""
+        return {
+            entry.label: estimate.index.value - entry.target
+            for name, estimates in snapshot.estimates.items()
+            for entry, estimate in zip(self.modes[name].entries, estimates, strict=True)
+            if entry.target is not None
+        }
+
+    def warn(self, finding: str, category: type[Warning] = ReliabilityWarning) -> None:
+        self._warnings.append(f"{self.path!r}: {finding}")
+        warnings.warn(self._warnings[-1], category, stacklevel=2)
 
     def analyse(
         self,
@@ -197,7 +213,7 @@ class Analysis:
         moments: Iterable[str] | None = None,
     ) -> Snapshot:
         """Run the analyses of these modes and moments; by default of all."""
-        snapshot = Snapshot(response, {}, {}, {})
+        snapshot = Snapshot(response)
         batches: dict[object, list[Mode]] = {}
         for mode in self.modes.values() if modes is None else modes:
             key = mode.method if mode.method._shares_runs else mode.name
@@ -212,7 +228,8 @@ class Analysis:
 
     def mode(self, name: str) -> Mode:
         if outer_name(name) not in self.modes:
-            raise ValueError(f"There is no failure mode {name!r}. {suggest(name, self.modes)}")
+            titles = (mode.title for mode in self.modes.values())
+            raise ValueError(f"There is no failure mode {name!r}. {suggest(name, titles)}")
         return self.modes[outer_name(name)]
 
     def _for_moments(self, method: Method | None) -> Method:
@@ -222,7 +239,7 @@ class Analysis:
 
     def _typical_point(self) -> Array:
         """Return the model's inputs at the centre of the default design."""
-        p = self.layout.pack({name: variable.default for name, variable in self.inputs.items()})
+        p = self.default_design
         try:
             x = self.law.at(p).to_x(np.zeros(self.law.size))
         except ValueError:  # The defaults need not be valid parameters; the user will set them.
@@ -231,15 +248,11 @@ class Analysis:
 
     def _analyse_batch(self, modes: list[Mode], snapshot: Snapshot) -> None:
         before = self.evaluator.calls
-        tasks = [
-            replace(entry.task(snapshot.response), system_target=mode.system_target)
-            for mode in modes
-            for entry in mode.entries
-        ]
+        tasks = [mode.task(entry, snapshot.response) for mode in modes for entry in mode.entries]
         try:
             found = modes[0].method._analyse_all(tasks)
         except om.AnalysisError as error:
-            names = ", ".join(repr(mode.name) for mode in modes)
+            names = ", ".join(repr(mode.title) for mode in modes)
             raise om.AnalysisError(f"{self.path!r}, failure mode {names}: {error}") from None
         if rows := self.law.table_rows:
             found = [with_data_error(e, rows, t.target) for e, t in zip(found, tasks, strict=True)]
@@ -247,9 +260,9 @@ class Analysis:
         for mode in modes:
             snapshot.estimates[mode.name] = [next(estimates) for _ in mode.entries]
             snapshot.calls[mode.name], snapshot.methods[mode.name] = spent, mode.method
-            self._warn(mode, snapshot.estimates[mode.name], snapshot.response.p)
+            self._warn_of_doubt(mode, snapshot.estimates[mode.name], snapshot.response.p)
 
-    def _warn(self, mode: Mode, estimates: list[Estimate], p: Array) -> None:
+    def _warn_of_doubt(self, mode: Mode, estimates: list[Estimate], p: Array) -> None:
         """Warn when a mode's result turns doubtful, not at every design while it stays so."""
         bad = [(e, x) for e, x in zip(mode.entries, estimates, strict=True) if not x.status.trusted]
         before = self._warned.pop(mode.name, None)
@@ -260,12 +273,7 @@ class Analysis:
         if estimate.status is not before:
             others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
             design = f" at {self.layout.describe(p)}" if p.size else ""
-            self._warnings.append(
-                f"{self.path!r}: {entry.label!r}{others} is {estimate.status}{design}: "
-                f"{estimate.message}."
-            )
-            warnings.warn(
-                self._warnings[-1],
+            self.warn(
+                f"{entry.label!r}{others} is {estimate.status}{design}: {estimate.message}.",
                 ConvergenceWarning if estimate.status is Status.UNCONVERGED else ReliabilityWarning,
-                stacklevel=2,
             )

@@ -14,12 +14,14 @@ from rbdo_mdao._errors import ReliabilityWarning
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._method import Method
 
+_FORBIDDEN = re.compile(r"""[*?!\[\]<>&"'`\s]+""")
+
 
 def check_name(name: Any, what: str) -> str:
     """Return `name` if OpenMDAO can make variable names from it."""
     if not isinstance(name, str):
         raise TypeError(f"The name of {what} must be a string, not {name!r}.")
-    if not name or re.search(r"""[*?!\[\]<>&"'`\s]""", name):
+    if not name or _FORBIDDEN.search(name):
         raise ValueError(
             f"{name!r} cannot name {what}: use letters, digits, '_', ':', '-' and '.'."
         )
@@ -28,7 +30,20 @@ def check_name(name: Any, what: str) -> str:
 
 def outer_name(name: str) -> str:
     """Return the name that a dotted path has as an input or output of a component."""
-    return name.replace(".", ":")
+    return valid_name(name).replace(".", ":")
+
+
+def valid_name(name: str) -> str:
+    """Return an alias, such as dymos's ``q[path]``, as a name that a variable can have."""
+    return ":".join(filter(None, _FORBIDDEN.split(name))) or "all"
+
+
+def as_patterns(names: Any, call: str) -> tuple[str, ...]:
+    """Return a name or a glob, or a list of them, as a tuple."""
+    listed = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"{call} takes a name, a glob or a list of them, not {names!r}.")
+    return listed
 
 
 def check_units(units: Any, owner: str) -> str | None:

@@ -1,7 +1,6 @@
-"""What a user states about a reliability problem, before any model is built."""
+"""The calls by which a user states a reliability problem."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import suggest
 from rbdo_mdao.components._checks import (
+    as_patterns,
     check_method,
     check_name,
     check_units,
@@ -17,66 +17,25 @@ from rbdo_mdao.components._checks import (
     outer_name,
     target_index,
 )
-from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.components._statements import (
+    DeclaredMode,
+    DeclaredMoments,
+    DeclaredSystem,
+    SafeRange,
+    Statements,
+)
+from rbdo_mdao.evaluation._model import Request, Solve
 from rbdo_mdao.probability._copulas import Copula
 from rbdo_mdao.probability._dependence import Correlation, Coupling, as_names
-from rbdo_mdao.probability._distributions import Distribution, Normal, as_distribution
+from rbdo_mdao.probability._distributions import Normal, as_distribution
 from rbdo_mdao.probability._joint import Joint
 from rbdo_mdao.reliability._method import Method
 
 
-@dataclass(frozen=True)
-class DeclaredMode:
-    name: str
-    output: Request
-    lower: Array
-    upper: Array
-    target: Array | None
-    method: Method | None
-    indices: Any
-
-    def __str__(self) -> str:
-        return f"Failure mode {self.name!r}"
-
-
-@dataclass(frozen=True)
-class DeclaredSystem:
-    name: str
-    modes: tuple[str, ...]
-    series: bool
-    target: float | None
-    method: Method | None
-
-    def __str__(self) -> str:
-        return f"Failure system {self.name!r}"
-
-
-@dataclass(frozen=True)
-class DeclaredMoments:
-    output: Request
-    method: Method | None
-
-
-@dataclass
-class Declarations:
-    distributions: dict[str, Distribution] = field(default_factory=dict)
-    random: dict[str, Request] = field(default_factory=dict)
-    parameters: dict[str, Request] = field(default_factory=dict)
-    dependence: list[Correlation | Coupling] = field(default_factory=list)
-    joints: list[Joint] = field(default_factory=list)
-    modes: dict[str, DeclaredMode] = field(default_factory=dict)
-    systems: dict[str, DeclaredSystem] = field(default_factory=dict)
-    moments: dict[str, DeclaredMoments] = field(default_factory=dict)
-
-    def count(self) -> int:
-        """Return how many statements were made, to notice those that come after setup."""
-        return sum(len(statements) for statements in vars(self).values())
-
-
 class Declaring:
-    """The calls that state a reliability problem, shared by the group and the components."""
+    """The calls that state a reliability problem, shared by the study, group and components."""
 
-    _declared: Declarations
+    _declared: Statements
 
     def add_random(self, name: str, distribution: Any, units: str | None = None) -> None:
         """Make an independent variable of the model random.
@@ -86,13 +45,14 @@ class Declaring:
         name : str
             Promoted or dotted name in the model; scalar or array.
         distribution : Distribution or continuous SciPy distribution
-            A parameter given as a string becomes an input of this system.
+            A parameter given as a string becomes an input of this system. With `std` or `cov`
+            but no `mean`, the mean is an input of the variable's own name, at the model's value.
         units : str, optional
             Units of the distribution; the model's own by default.
         """
         owner = f"Random variable {self._unused_variable(name)!r}"
         try:
-            distribution = as_distribution(distribution)
+            distribution = as_distribution(distribution)._of(name)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{owner}: {error}") from None
         for reference in distribution.references:
@@ -214,16 +174,16 @@ class Declaring:
         key = self._unused_result(name)
         if lower is None and upper is None:
             lower = 0.0
-        mode = DeclaredMode(
-            name=key,
+        safe = SafeRange(
+            label=self._title(name),
             output=_output(name, output, check_units(units, owner), owner),
             lower=numbers(-np.inf if lower is None else lower, "lower", owner),
             upper=numbers(np.inf if upper is None else upper, "upper", owner),
-            target=target_index(beta, pf, owner),
-            method=check_method(method, owner),
             indices=indices,
         )
-        self._declared.modes[key] = mode
+        self._declared.modes[key] = DeclaredMode(
+            key, safe.label, (safe,), target_index(beta, pf, owner), check_method(method, owner)
+        )
 
     def add_failure_system(
         self,
@@ -264,6 +224,7 @@ class Declaring:
             )
         self._declared.systems[key] = DeclaredSystem(
             key,
+            self._title(name),
             tuple(dict.fromkeys(map(outer_name, names))),
             kind == "series",
             None if target is None else target.item(),
@@ -290,7 +251,42 @@ class Declaring:
         if key in self._declared.moments:
             raise ValueError(f"The name {name!r} is already in use; choose another.")
         request = _output(name, output, None, owner)
-        self._declared.moments[key] = DeclaredMoments(request, check_method(method, owner))
+        self._declared.moments[key] = DeclaredMoments(
+            self._title(name), request, check_method(method, owner)
+        )
+
+    def solve_for(self, variables: str | Sequence[str], equalities: str | Sequence[str]) -> None:
+        """Solve for design variables of the model at every point, so that its equalities hold.
+
+        This serves a model whose physics is left to the optimizer: the defects of a collocation,
+        trim, or the couplings of an IDF model. Derivatives pass through the solve, and a solve that
+        fails is a failed run.
+
+        Parameters
+        ----------
+        variables, equalities : str or sequence of str
+            Names or globs of the model's design variables, and of its equality constraints. With
+            their own indices, they must have as many entries as each other.
+        """
+        self._declared.solves.append(
+            Solve(as_patterns(variables, "solve_for"), as_patterns(equalities, "solve_for"))
+        )
+
+    def nominal_only(self, equalities: str | Sequence[str]) -> None:
+        """State that equality constraints of the model are meant for the nominal design alone.
+
+        Random inputs may then disturb them, as they do the final state of a planned trajectory.
+
+        Parameters
+        ----------
+        equalities : str or sequence of str
+            Names or globs.
+        """
+        self._declared.nominal_only += as_patterns(equalities, "nominal_only")
+
+    def _title(self, name: str) -> str:
+        """Return what results call the mode or moments of this name."""
+        return outer_name(name)
 
     def _unused_variable(self, name: str) -> str:
         if not isinstance(name, str):
@@ -322,25 +318,3 @@ def _output(name: str, output: str | None, units: str | None, owner: str) -> Req
     if output is not None and not isinstance(output, str):
         raise TypeError(f"{owner}: output={output!r} must be the name of a model output.")
     return Request(name if output is None else output, units)
-
-
-def check_complete(declared: Declarations) -> None:
-    """Refuse declarations that lack something, or that refer to what was never declared."""
-    if not declared.random:
-        raise ValueError("there is no random variable; call add_random before setup.")
-    if not (declared.modes or declared.moments):
-        raise ValueError("there is nothing to analyse; call add_failure_mode before setup.")
-    for name in (name for dependence in declared.dependence for name in dependence.names):
-        if name in declared.random and name not in declared.distributions:
-            raise ValueError(f"{name!r} has a joint law, so it cannot be in another dependence.")
-        if name not in declared.random:
-            raise ValueError(
-                f"{name!r} is given a dependence but is not a random variable. "
-                f"{suggest(name, declared.random)}"
-            )
-    for system in declared.systems.values():
-        for name in system.modes:
-            if name not in declared.modes:
-                raise ValueError(
-                    f"{system}: {name!r} is not a failure mode. {suggest(name, declared.modes)}"
-                )

@@ -9,8 +9,9 @@ import numpy as np
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.chaos._sensitivity import sensitivities
 from rbdo_mdao.chaos._terms import terms
-from rbdo_mdao.components._analysis import BoundMoments, Snapshot
+from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
+from rbdo_mdao.components._snapshot import Snapshot
 from rbdo_mdao.reliability._estimate import Value
 from rbdo_mdao.reliability.gpce._method import GPCE
 from rbdo_mdao.reliability.gpce._moments import expanded
@@ -71,8 +72,9 @@ class GPCEComp(ReliabilityComp):
                 "such as GPCE(order=3), or use ReliabilityComp."
             )
         super().setup()
-        size, self.terms = self._bound.law.size, {}
-        for name, of in self._bound.moments.items():
+        assert self._analysis is not None
+        size, self.terms = self._analysis.law.size, {}
+        for name, of in self._analysis.moments.items():
             if not isinstance(of.method, GPCE):
                 continue
             self.terms[name] = terms(size, of.method.order or _DEFAULT_ORDER, of.method.interaction)
@@ -82,17 +84,18 @@ class GPCEComp(ReliabilityComp):
             for suffix in _SHARES:
                 self.add_output(f"{name}:{suffix}", np.zeros((*shape, size)))
 
-    def _values(self, snapshot: Snapshot) -> Iterator[tuple[str, list[Value]]]:
-        yield from super()._values(snapshot)
+    def _values(self, analysis: Analysis, snapshot: Snapshot) -> Iterator[tuple[str, list[Value]]]:
+        yield from super()._values(analysis, snapshot)
         for name in self.terms:
-            yield from self._expansion_values(name, self._bound.moments[name], snapshot)
+            yield from self._expansion_values(name, analysis, snapshot)
 
     def _expansion_values(
-        self, name: str, of: BoundMoments, snapshot: Snapshot
+        self, name: str, analysis: Analysis, snapshot: Snapshot
     ) -> Iterator[tuple[str, list[Value]]]:
+        of = analysis.moments[name]
         assert isinstance(of.method, GPCE)
         response, p = snapshot.response, snapshot.response.p
-        if self._bound.stand_in is None or not of.method._has_surrogate(of.memory):
+        if not analysis.has_stand_in or not of.method._has_surrogate(of.memory):
             of.method._fit_outputs(response, of.rows, of.memory)
         figures = partial(self._figures, name, of.method._response(response, of.memory).surrogate)
 
@@ -102,7 +105,7 @@ class GPCEComp(ReliabilityComp):
             # derivative. Differences on the fixed surrogate cost no model run.
             frame, columns = Frame(response, 0), []
             for way in np.diag(1e-7 * np.where(p, abs(p), 1.0)):
-                moved = frame.distance(self._bound.response(p + way))
+                moved = frame.distance(analysis.response(p + way))
                 step = way * min(_STEP / (moved or _STEP), 1e3)
                 pairs = zip(figures(p + step), figures(p - step), strict=True)
                 columns.append([(up - down) / (2 * step.sum()) for up, down in pairs])
@@ -119,7 +122,8 @@ class GPCEComp(ReliabilityComp):
 
     def _figures(self, name: str, surrogate: Surrogate, p: Array) -> list[Array]:
         """Return the coefficients and each kind of share at a design, flat."""
-        response = SurrogateResponse(self._bound.response(p), surrogate)
-        expansion = expanded(response, self._bound.moments[name].rows, self.terms[name])
+        analysis = self._current_analysis()
+        response = SurrogateResponse(analysis.response(p), surrogate)
+        expansion = expanded(response, analysis.moments[name].rows, self.terms[name])
         shares = sensitivities(expansion)
         return [expansion.coefficients.T.ravel(), *(getattr(shares, s).ravel() for s in _SHARES)]

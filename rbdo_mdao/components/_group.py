@@ -5,10 +5,13 @@ import re
 import numpy as np
 import openmdao.api as om
 
+from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._constraint_comp import ProbabilisticConstraintComp
 from rbdo_mdao.components._owner import AnalysisOwner
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
+from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.evaluation._evaluator import Calls
 
 
 class ReliabilityGroup(AnalysisOwner, om.Group):
@@ -18,7 +21,7 @@ class ReliabilityGroup(AnalysisOwner, om.Group):
     ----------
     model : callable, OpenMDAOModel or FunctionModel
         The model to analyse. A callable, such as a class, takes no arguments and returns an
-        OpenMDAO System.
+        OpenMDAO System, or a Problem with its values and guesses.
     method : Method, optional
         For modes that name none. By default `PMA` with a target and `FORM` without.
     executor : int or concurrent.futures.Executor, optional
@@ -43,26 +46,45 @@ class ReliabilityGroup(AnalysisOwner, om.Group):
 
     def setup(self) -> None:
         # The group binds the model, because the shapes of its constraints come from there.
-        self._analysis = analysis = self._bind()
-        self.add_subsystem("analysis", _GroupAnalysisComp(analysis, self), promotes=["*"])
+        self._add_analysis(self._set_up_analysis())
+
+    def _add_analysis(self, analysis: Analysis) -> None:
+        self.add_subsystem("analysis", _GroupAnalysisComp(self), promotes=["*"])
         for number, (name, mode) in enumerate(analysis.modes.items()):
-            if not mode.has_target:
-                continue
-            targets = np.reshape([entry.target for entry in mode.entries], mode.shape)
-            self.add_subsystem(
-                f"margin{number}_{re.sub('[^A-Za-z0-9]', '_', name)}",
-                ProbabilisticConstraintComp(beta=targets, shape=mode.shape),
-                promotes=[("index", f"{name}:index"), ("margin", f"{name}:margin")],
-            )
-            self.add_constraint(f"{name}:margin", lower=0.0)
+            if mode.has_target:
+                targets = np.reshape([entry.target for entry in mode.entries], mode.shape)
+                self._add_margin(number, name, targets)
+            if mode.guarded:
+                self._add_margin(number, f"{name}:each", np.resize(targets, len(mode.members)))
+
+    def _add_margin(self, number: int, name: str, targets: Array) -> None:
+        self.add_subsystem(
+            f"margin{number}_{re.sub('[^A-Za-z0-9]', '_', name)}",
+            ProbabilisticConstraintComp(beta=targets, shape=targets.shape),
+            promotes=[("index", f"{name}:index"), ("margin", f"{name}:margin")],
+        )
+        self.add_constraint(f"{name}:margin", lower=0.0)
 
 
 class _GroupAnalysisComp(ReliabilityComp):
-    """A `ReliabilityComp` for an analysis that its group has already bound."""
+    """A `ReliabilityComp` for the analysis that its group owns."""
 
-    def __init__(self, analysis: Analysis, group: ReliabilityGroup) -> None:
+    def __init__(self, group: ReliabilityGroup) -> None:
         super().__init__(group.options["model"], group.options["method"])
-        self._given = analysis
+        self._owner = group
 
-    def _bind(self) -> Analysis:
-        return self._given
+    @property
+    def calls(self) -> Calls:
+        return self._owner.calls
+
+    def result(self, name: str) -> ReliabilityResult:
+        return self._owner.result(name)
+
+    def _set_up_analysis(self) -> Analysis:
+        self._analysis = self._owner._analysis
+        assert self._analysis is not None
+        return self._analysis
+
+    def _current_analysis(self) -> Analysis:
+        self._analysis = self._owner._current_analysis()
+        return self._analysis

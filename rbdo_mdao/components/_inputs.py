@@ -1,23 +1,21 @@
 """The inputs of a reliability component: parameters, and the names used in distributions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 from openmdao.utils.units import unit_conversion
 
 from rbdo_mdao.components._checks import outer_name
-from rbdo_mdao.components._declarations import Declarations
+from rbdo_mdao.components._statements import Statements
 from rbdo_mdao.evaluation._model import Variable
 from rbdo_mdao.probability._parameters import Reference
 
 
-def collect_inputs(
-    declared: Declarations, variables: Mapping[str, Variable]
-) -> dict[str, Variable]:
+def collect_inputs(declared: Statements, variables: Mapping[str, Variable]) -> dict[str, Variable]:
     """Return each input with its units, shape and default, given the model's `variables`."""
-    inputs = {name: variables[name] for name in declared.parameters}
-    for name, reference in _references(declared):
+    inputs = {name: replace(variables[name], has_value=True) for name in declared.parameters}
+    for name, reference in declared.references:
         wanted = _implied_input(reference, variables[name])
         known = inputs.setdefault(wanted.name, wanted)
         if known.units != wanted.units and None not in (known.units, wanted.units):
@@ -37,20 +35,15 @@ def collect_inputs(
     return inputs
 
 
-def _references(declared: Declarations) -> Iterator[tuple[str, Reference]]:
-    for name, distribution in declared.distributions.items():
-        yield from ((name, reference) for reference in distribution.references)
-    for joint in declared.joints:
-        yield from ((name, Reference(to, "shift", "location")) for name, to in joint.shift.items())
-        yield from ((name, Reference(to, "scale", "number")) for name, to in joint.scale.items())
-
-
 def _implied_input(reference: Reference, variable: Variable) -> Variable:
     units = variable.units if reference.role != "number" else None
     if units and reference.role == "rate":
         units = f"1/({units})"
-    default = variable.default if reference.parameter.endswith("mean") else np.ones(variable.shape)
-    return Variable(reference.input, units, variable.shape, default)
+    if not reference.parameter.endswith("mean"):
+        return Variable(reference.input, units, variable.shape, np.ones(variable.shape), False)
+    # A 1 is what OpenMDAO gives an input that has no value, so it says nothing of another name.
+    meant = reference.input == variable.name or bool((variable.default != 1).any())
+    return replace(variable, name=reference.input, has_value=variable.has_value and meant)
 
 
 def _require_same_units(known: Variable, wanted: Variable, use: str) -> None:

@@ -1,23 +1,31 @@
 """What the group and the component share as owners of an analysis."""
 
 import os
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from typing import Any
 
 import openmdao.api as om
 
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import check_method
-from rbdo_mdao.components._declarations import Declarations, Declaring
+from rbdo_mdao.components._declarations import Declaring
 from rbdo_mdao.components._records import result_of
 from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.components._statements import Statements
 from rbdo_mdao.evaluation._evaluator import Calls
+from rbdo_mdao.evaluation._model import BoundModel, Model
 from rbdo_mdao.evaluation._openmdao_model import as_model
+from rbdo_mdao.evaluation._openmdao_private import SetupScope
 from rbdo_mdao.evaluation._parallel import check_executor
+from rbdo_mdao.evaluation._runner import Runner
 from rbdo_mdao.reliability._method import Method
 
+_OPTIONS = ("model", "method", "executor", "journal")
 
-class AnalysisOwner(Declaring):
+
+class AnalysisOwner(Declaring, SetupScope):
     """Mixin for an OpenMDAO System that takes declarations and binds them to a model at setup."""
 
     options: om.OptionsDictionary
@@ -31,8 +39,12 @@ class AnalysisOwner(Declaring):
         journal: str | os.PathLike[str] | None = None,
         **kwargs: Any,
     ) -> None:
-        self._declared = Declarations()
+        #: What outlasts a setup, and that with what the latest setup added.
+        self._static = self._statements = self._declared = Statements()
         self._analysis: Analysis | None = None
+        #: The options behind the analysis; None once the model is said to have changed.
+        self._bound_options: list[Any] | None = None
+        self._earlier_calls = Calls()
         super().__init__()
         # Declared here, so that a user's subclass may have an `initialize` of its own.
         self._declare_analysis_options()
@@ -45,7 +57,7 @@ class AnalysisOwner(Declaring):
             "model",
             recordable=False,
             check_valid=lambda _, model: as_model(model),
-            desc="A callable that returns an OpenMDAO System, an OpenMDAOModel or a FunctionModel.",
+            desc="A factory of a System or a Problem, an OpenMDAOModel or a FunctionModel.",
         )
         self.options.declare(
             "method",
@@ -73,36 +85,83 @@ class AnalysisOwner(Declaring):
     @property
     def calls(self) -> Calls:
         """Distinct points at which the model, or its derivatives, really ran since setup."""
-        if self._analysis is None:
-            return Calls()
-        return self._analysis.calls
+        return self._earlier_calls + (self._analysis.calls if self._analysis else Calls())
 
     def result(self, name: str) -> ReliabilityResult:
         """Return the latest analysis of a failure mode; this runs nothing."""
-        if self._analysis is None or self._analysis.latest is None:
+        if self._analysis is None or self._analysis.latest is None or self._has_changed():
             raise RuntimeError(f"There is no result for {name!r} yet; call run_model first.")
         return result_of(self._analysis, name, self._analysis.latest)
+
+    def model_changed(self) -> None:
+        """Say that the model now gives other answers, as after a change to a file that it reads.
+
+        Its runs and results are forgotten. The next run builds it anew, and checks a journal again.
+        """
+        self._bound_options = None
 
     def cleanup(self) -> None:
         """End the worker processes too; `Problem.cleanup` calls this."""
         super().cleanup()  # type: ignore[misc]
         if self._analysis is not None:
-            self._analysis.close()
+            self._analysis.runner.close()
 
-    def _bind(self) -> Analysis:
-        """Build the model and check the declarations against it."""
-        model, method = as_model(self.options["model"]), self.options["method"]
-        if self._analysis is not None:
-            self._analysis.close()
+    @contextmanager
+    def _setting_up(self) -> Iterator[None]:
+        """Keep what is declared within `setup` for that setup alone, as OpenMDAO does."""
+        self._static_count = self._static.count()
+        self._statements = self._declared = self._static.copy()
         try:
-            return Analysis(
-                self._declared,
-                model,
-                method,
-                self,
-                self.options["executor"],
-                self.options["journal"],
+            yield
+        finally:
+            self._declared = self._static
+
+    def _set_up_analysis(self) -> Analysis:
+        self._earlier_calls, self._bound_count = Calls(), self._declared.count()
+        self._analysis = self._bind(self._declared)
+        return self._analysis
+
+    def _current_analysis(self) -> Analysis:
+        """Return the analysis, bound anew if an option or the model has changed since setup."""
+        name, old = repr(self.pathname or "model"), self._analysis
+        counts = self._static.count(), self._statements.count()
+        if old is None or counts != (self._static_count, self._bound_count):
+            raise RuntimeError(
+                f"{name}: variables or modes were declared after setup; declare them first, or "
+                "call setup again."
             )
+        if not self._has_changed():
+            return old
+        new = self._bind(self._statements)
+        if new.interface != old.interface:
+            self._bound_options = None
+            raise RuntimeError(
+                f"{name}: the model or the method has changed since setup, and with it the inputs "
+                "or outputs; call setup again."
+            )
+        self._earlier_calls, self._analysis = self.calls, new
+        return new
+
+    def _has_changed(self) -> bool:
+        return self._bound_options != [self.options[name] for name in _OPTIONS]
+
+    def _bind(self, declared: Statements) -> Analysis:
+        """Build the model and check the declarations against it."""
+        options = [self.options[name] for name in _OPTIONS]
+        given, method, executor, journal = options
+        if self._analysis is not None:
+            self._analysis.runner.close()
+        try:
+            declared.check_complete()
+            model = as_model(given).solving(declared.solve) if declared.solve else as_model(given)
+            original = self._bind_model(model, declared)
+            runner = Runner(original, model, declared.inputs, declared.outputs, executor, journal)
+            analysis = Analysis(declared, runner, method, self.pathname or "model")
         except ValueError as error:
             error.args = (f"{self.pathname or 'model'!r}: {error}",)
             raise
+        self._bound_options = options
+        return analysis
+
+    def _bind_model(self, model: Model, declared: Statements) -> BoundModel:
+        return model.bind(declared.inputs, declared.outputs, self)

@@ -5,10 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._analysis import Analysis, Snapshot
+from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._mode import Entry, Mode
 from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.components._snapshot import Snapshot
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._importance import importance_factors
 

@@ -36,7 +36,7 @@ class LocalModel:
     """
 
     def __init__(self, samples: Sequence[Sample], spread: Array) -> None:
-        self.samples = list(samples[-_REMEMBERED:])
+        self.samples = list(samples)
         *earlier, self.latest = self.samples
         x = self.latest.x
         one_sign = np.all([sample.x * x > 0 for sample in self.samples], axis=0)
@@ -58,7 +58,12 @@ class LocalModel:
                 break
             if not np.array_equal(earlier.x, sample.x):
                 kept.insert(0, earlier)
-        return LocalModel([*kept, sample], spread)
+        return LocalModel([*kept, sample][-_REMEMBERED:], spread)
+
+    def following(self, sample: Sample, spread: Array) -> "LocalModel":
+        """Return it for a function that is known to be smooth, and so needs no sample dropped."""
+        kept = [each for each in self.samples if not np.array_equal(each.x, sample.x)]
+        return LocalModel([*kept, sample][-2 * _REMEMBERED :], spread)
 
     def at(self, x: Array) -> Sample:
         """Return the model's value and gradient."""
@@ -69,11 +74,7 @@ class LocalModel:
 
     def _intervening(self, x: Array) -> tuple[Array, Array]:
         """Return the variables in which the model is quadratic, and their derivatives in x."""
-        ratio = 1 + (x - self.latest.x) / self._unit
-        inside = np.minimum(np.maximum(ratio, 1 / _WIDEST_RATIO), _WIDEST_RATIO)
-        log, powers = np.log(inside), self._powers
-        slope = np.exp((powers - 1) * log)
-        return log * exprel(powers * log) + slope * (ratio - inside), slope / self._unit
+        return _intervening(x - self.latest.x, self._unit, self._powers)
 
     def _fitted_powers(self, earlier: list[Sample], powered: NDArray[np.bool_]) -> Array:
         """Return the powers that explain the last change of gradient, drawn toward a safe guess.
@@ -93,6 +94,38 @@ class LocalModel:
         doubt = 0.3 * (moved**2).max() + 1e-8
         guess = np.where(abs(changed) < 1e-3 * abs(moved), 1.0, guess)  # It is plainly linear.
         return np.clip((moved * (changed + moved) + doubt * guess) / (moved**2 + doubt), -3, 3)
+
+
+class LocalModels:
+    """Many local models, evaluated at once."""
+
+    def __init__(self, models: Sequence[LocalModel]) -> None:
+        self._x = np.array([model.latest.x for model in models])
+        self._values = np.array([model.latest.value for model in models])
+        self._unit, self._powers, self._slopes = (
+            np.array([getattr(model, name) for model in models])
+            for name in ("_unit", "_powers", "_slopes")
+        )
+        rank = max(model._coupling.weights.size for model in models)
+        self._bases, self._weights = np.zeros((*self._x.shape, rank)), np.zeros((len(models), rank))
+        for i, coupling in enumerate(model._coupling for model in models):
+            self._bases[i, :, : coupling.weights.size] = coupling.basis
+            self._weights[i, : coupling.weights.size] = coupling.weights
+
+    def at(self, x: Array) -> tuple[Array, Array]:
+        """Return each one's value and gradient, at one point or at a row of its own."""
+        y, dy = _intervening(x - self._x, self._unit, self._powers)
+        parts = self._weights * np.einsum("ij,ijk->ik", y, self._bases)
+        bend = np.einsum("ijk,ik->ij", self._bases, parts)
+        return self._values + np.sum(y * (self._slopes + bend / 2), 1), (self._slopes + bend) * dy
+
+
+def _intervening(step: Array, unit: Array, powers: Array) -> tuple[Array, Array]:
+    ratio = 1 + step / unit
+    inside = np.minimum(np.maximum(ratio, 1 / _WIDEST_RATIO), _WIDEST_RATIO)
+    log = np.log(inside)
+    slope = np.exp((powers - 1) * log)
+    return log * exprel(powers * log) + slope * (ratio - inside), slope / unit
 
 
 def _same_smooth_piece(a: Sample, b: Sample, unit: Array) -> bool:

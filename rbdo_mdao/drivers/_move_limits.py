@@ -59,6 +59,10 @@ class MoveLimits:
         """Halve a step that led to a design at which the model fails."""
         self.shares = np.minimum(self.shares, max(abs((failed - x) / self.size(x)).max() / 2, 1e-6))
 
+    def draw_in(self, distance: float) -> None:
+        """Keep near an optimum that is this far from feasible, and so within its basin."""
+        self.shares = np.minimum(self.shares, max(5 * distance, 0.02))
+
     def narrow(self) -> None:
         """Start again, with much shorter steps."""
         self._widest /= 8

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._analysis import Analysis, Snapshot
+from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.components._snapshot import Snapshot
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import Responses
 from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
 from rbdo_mdao.drivers._subregions import GOLDEN, Subregions
-from rbdo_mdao.drivers._trackers import Tracker
+from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._method import Method
@@ -46,8 +47,8 @@ class MPSSDriver(SequentialDriver):
     def __init__(self, move_limit: float = 0.5, **kwargs: Any) -> None:
         super().__init__(move_limit=move_limit, **kwargs)
 
-    def _new_plan(self, analysis: Analysis, used: set[str]) -> Plan:
-        return _SurrogatePlan(analysis, used)
+    def _new_plan(self, analysis: Analysis, usage: Usage) -> Plan:
+        return _SurrogatePlan(analysis, usage)
 
     def _solve(self) -> str:
         self._predicted: Solution | None = None
@@ -72,8 +73,8 @@ class MPSSDriver(SequentialDriver):
 class _SurrogatePlan(Plan):
     """Answers from the surrogates of the last refresh, under the law of the design asked for."""
 
-    def __init__(self, analysis: Analysis, used: Collection[str]) -> None:
-        super().__init__(analysis, used, Tracker, tracking=False)
+    def __init__(self, analysis: Analysis, usage: Usage) -> None:
+        super().__init__(analysis, usage, tracker=None)
         self._corrections: dict[str, tuple[Array, float, Array]] = {}
         self._entries = {e.label: (mode, e) for mode in self._in_full for e in mode.entries}
 
@@ -133,6 +134,9 @@ class _SurrogatePlan(Plan):
                     for entry, estimate in pairs
                 ]
         return snapshot
+
+    def learn_from_check(self) -> None:
+        """The next refresh starts from the same surrogates, so there is nothing to learn."""
 
 
 def _gpce(method: Method) -> GPCE:

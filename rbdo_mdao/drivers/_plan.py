@@ -1,13 +1,19 @@
 """What a driver freezes in one analysis, and how it refreshes that."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._analysis import Analysis, Snapshot
+from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.components._nominal import Nominal, NominalRun
+from rbdo_mdao.components._snapshot import Snapshot
+from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.drivers._stand_ins import Extrapolated, ExtrapolatedEntry, TrackedEntry
+from rbdo_mdao.drivers._tracked_union import TrackedUnion
 from rbdo_mdao.drivers._trackers import TURN_TOL, Tracker
+from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._form import FORM
@@ -17,89 +23,124 @@ from rbdo_mdao.reliability._pma import PMA
 
 #: Frozen margins are understated by this much, so that a converged design is on the safe side.
 RESERVE = 5e-5
+_MOST_RESERVE = 0.05  # A greater shortfall is no inexactness of a tracker, but a fault of it.
+_LEAST_TRACKED = 0.5  # Below this target the worst case is too near the centre to have a direction.
 _FIRST_ORDER = (FORM, PMA, AdaptiveFORM)
 
 
 class Plan:
     """Stands in for an analysis while a driver runs.
 
-    A first-order target on a single output is tracked. Whatever else the driver sees, such as a
-    system, a mode with a finer method or a mean, is analysed in full at each refresh and
-    extrapolated between them. The rest waits for the final design.
+    A first-order target on a single output, or on a large union, is tracked. Whatever else the
+    driver sees, such as a system, a mode with a finer method or a mean, is analysed in full at each
+    refresh and extrapolated between them. The rest waits for the final design.
+
+    The driver runs the model to a design, and then calls `refresh` or, after a run within
+    `checking`, `learn_from_check`.
 
     Parameters
     ----------
-    used
-        The outputs of the analysis that a constraint, the objective or another component takes.
+    tracker
+        None to track nothing.
+    add_regions
+        Whether the probabilities of an entry's failure regions add up, as they do in truth.
     """
 
     def __init__(
         self,
         analysis: Analysis,
-        used: Collection[str],
-        tracker: type[Tracker],
+        usage: Usage,
+        tracker: type[Tracker] | None,
         *,
-        tracking: bool = True,
+        add_regions: bool = False,
     ) -> None:
-        self.analysis, self.used = analysis, used
-        #: Whether the next run of the component refreshes, or checks the design in full.
-        self.refreshing = self.checking = False
+        self.analysis, self.used, self._add_regions = analysis, usage.outputs, add_regions
         #: The latest answers given, whether frozen or true.
         self.latest: Snapshot | None = None
-        self._true = False
-        #: Whether the analysis is the same at every design.
+        #: Whether OpenMDAO ran the analysis beforehand, as no design variable reaches it.
         self.fixed = False
         #: By how much each entry's working target exceeds its own, by label.
         self.offsets: dict[str, float] = {}
-        #: Whether the probabilities of an entry's failure regions add up, as they do in truth.
-        self.add_regions = False
+        self.nominal_model = NominalModel(usage.nominal, usage.varied) if analysis.nominal else None
+        self.tracked: dict[str, TrackedEntry | TrackedUnion] = {}
         self._reserves: dict[str, float] = {}
-        self.tracked: dict[str, TrackedEntry] = {}
         self._extrapolated: dict[str, ExtrapolatedEntry] = {}
         self._in_full: list[Mode] = []
+        self._refreshes = 0
+        self._first_design: Response | None = None
+        self._check: _Check | None = None
         for mode in analysis.modes.values():
-            needs = {suffix for suffix in mode.outputs if f"{mode.name}:{suffix}" in used}
-            if tracking and needs == {"index"} and _can_track(mode):
-                self.tracked |= {e.label: TrackedEntry(e, tracker) for e in mode.entries}
-            else:
+            needs = {suffix for suffix in mode.outputs if f"{mode.name}:{suffix}" in self.used}
+            if not (tracker and needs - {"each:index"} == {"index"} and _can_track(mode)):
                 self._extrapolated |= {e.label: ExtrapolatedEntry() for e in mode.entries}
                 self._in_full += [mode] if needs else []
+            elif mode.is_system:
+                self.tracked[mode.entries[0].label] = TrackedUnion(mode)
+            else:
+                self.tracked |= {e.label: TrackedEntry(e, tracker) for e in mode.entries}
         self._moments = {
             name: [(Extrapolated(), Extrapolated()) for _ in moments.rows]
             for name, moments in analysis.moments.items()
         }
-        self._used_moments = [n for n in self._moments if {f"{n}:mean", f"{n}:std"} & set(used)]
+        self._used_moments = [n for n in self._moments if {f"{n}:mean", f"{n}:std"} & self.used]
 
     @property
     def settled(self) -> bool:
         return all(entry.settled for entry in self.tracked.values())
 
-    def __call__(self, p: Array) -> Snapshot:
-        response = self.analysis.response(p)
-        if self.refreshing:
-            self._refresh(response)
-        self.latest = self._checked(response) if self.checking else self._frozen(response)
-        self._true, self.refreshing, self.checking = self.checking, False, False
+    def answers(self, response: Response) -> Snapshot:
+        """Return the frozen answers."""
+        self._start(response)
+        self.latest = self._frozen(response)
         return self.latest
 
-    def catch_up(self) -> None:
-        """Answer a request that OpenMDAO skipped, as no design variable reaches the analysis."""
-        if (self.refreshing or self.checking) and self.used and self.analysis.latest:
-            self.fixed = True
-            self(self.analysis.latest.response.p)
+    def nominal(self, response: Response) -> Nominal:
+        assert self.nominal_model is not None
+        self._start(response)
+        return self.nominal_model.at(response)
 
-    def margins(self) -> dict[str, float]:
-        """Return the margin in the latest answers of each entry that has a target, by label."""
-        return {
-            entry.label: estimate.index.value - entry.target
-            for entry, estimate in self._answers()
-            if entry.target is not None
-        }
+    def refresh(self) -> None:
+        """Learn from the true model at the design that was last asked about."""
+        first, self._first_design = self._first_design, None
+        if self.latest is None and self.used and self.analysis.latest:
+            self.latest, self.fixed = self.analysis.latest, True
+        elif self.latest and not self.fixed and self.latest.response is not first:
+            self._learn(self.latest.response)
 
-    def frozen_margin(self, entry: Entry) -> float:
-        """Return an entry's margin as the optimizer sees it, at the latest design."""
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Answer with the true analyses, judged against the working targets."""
+        self._check = _Check(self)
+        with self.analysis.answered_by(self._check):
+            yield
+
+    def learn_from_check(self) -> None:
+        """Track any point that misses its target; if that one is tracked, keep more in reserve."""
+        for entry, estimate in () if self.fixed else self._answers():
+            if entry.target is None or (shortfall := entry.target - estimate.index.value) <= 0:
+                continue
+            assert self.latest is not None
+            tracked, u = self.tracked.get(entry.label), estimate.u
+            if tracked and u is not None and tracked.follow(self.latest.response, u, relearn=True):
+                continue
+            if shortfall < _MOST_RESERVE:
+                self._reserves[entry.label] = self._reserves.get(entry.label, RESERVE) + shortfall
+
+    def release(self) -> None:
+        """Leave the analysis the latest answers as its results, if they are true ones."""
+        if self._check and self._check.snapshot and self._check.snapshot is self.latest:
+            self.analysis.latest = self.latest
+
+    def random_margin(self, entry: Entry) -> float:
+        """Return an entry's margin as the optimizer sees it, leaving out what is deterministic."""
         assert self.latest is not None and entry.target is not None
-        return self._frozen_estimate(entry, self.latest.response).index.value - entry.target
+        if self.fixed:
+            return self.analysis.margins(self.latest)[entry.label]
+        response, shift = self.latest.response, self.offsets.get(entry.label, 0.0)
+        if tracked := self.tracked.get(entry.label):
+            index = tracked.random_index(response, add_regions=self._add_regions)
+            return index - shift - self._reserves.get(entry.label, RESERVE) - entry.target
+        return self._frozen_estimate(entry, response).index.value - entry.target
 
     def follow(self, label: str, regions: list[Array]) -> bool:
         """Track an entry's failure regions around these points, and return whether one is new."""
@@ -113,11 +154,20 @@ class Plan:
         unsure = (e for e, estimate in self._answers() if estimate.status is Status.UNCONVERGED)
         return next((entry.label for entry in unsure if entry.target is not None), None)
 
-    def release(self) -> None:
-        """Give the analysis back, leaving it the latest answers only if they are true ones."""
-        self.analysis.stand_in = None
-        if self.latest is not None:
-            self.analysis.latest = self.analysis.keep(self.latest) if self._true else None
+    def _start(self, response: Response) -> None:
+        """Learn at the first design of all, as there is nothing to answer from before."""
+        if not self._refreshes:
+            earlier, self.analysis.approach = self.analysis.approach, []
+            for each in earlier if self.nominal_model else ():
+                self.nominal_model.refresh(each)
+            self._learn(response)
+            self._first_design = response
+
+    def _learn(self, response: Response) -> None:
+        if self.nominal_model:
+            self.nominal_model.refresh(response)
+        self._refresh(response)
+        self._refreshes += 1
 
     def _answers(self) -> Iterator[tuple[Entry, Estimate]]:
         for name, estimates in self.latest.estimates.items() if self.latest else ():
@@ -173,41 +223,29 @@ class Plan:
             name: [self._frozen_estimate(e, response) for e in mode.entries]
             for name, mode in modes.items()
         }
-        return Snapshot(response, estimates, {}, moments)
+        return Snapshot(response, estimates, moments)
 
     def _frozen_estimate(self, entry: Entry, response: Response) -> Estimate:
         if tracked := self.tracked.get(entry.label):
-            estimate = tracked.estimate(response, add_regions=self.add_regions)
+            estimate = tracked.estimate(response, add_regions=self._add_regions)
         else:
             estimate = self._extrapolated[entry.label].estimate(response)
         return self._with_reserve(entry, estimate)
 
     def _with_reserve(self, entry: Entry, estimate: Estimate) -> Estimate:
-        return self._against_own_target(entry, estimate, self._reserves.get(entry.label, RESERVE))
+        reserve = 0.0 if estimate.constant else self._reserves.get(entry.label, RESERVE)
+        return self._against_own_target(entry, estimate, reserve)
 
     def _checked(self, response: Response) -> Snapshot:
-        """Return the true analysis of everything, and track any worse point that it finds."""
+        """Return the true analysis of everything."""
         for tracked in self.tracked.values():
             tracked.hand_over(response)
         modes = [self._working(mode) for mode in self.analysis.modes.values()]
         true = self.analysis.analyse(response, map(self._no_finer_than_tracked, modes))
         for mode in modes:
-            estimates = true.estimates[mode.name]
-            for i, (entry, estimate) in enumerate(zip(mode.entries, estimates, strict=True)):
-                if entry.target is not None and estimate.index.value < entry.target:
-                    self._learn_from_miss(entry, estimate, response)
-                estimates[i] = self._against_own_target(entry, estimate, 0.0)
+            pairs = zip(mode.entries, true.estimates[mode.name], strict=True)
+            true.estimates[mode.name] = [self._against_own_target(*pair, 0.0) for pair in pairs]
         return true
-
-    def _learn_from_miss(self, entry: Entry, true: Estimate, response: Response) -> None:
-        """Track the point that misses the target; if that one is tracked, keep more in reserve."""
-        assert entry.target is not None
-        tracked = self.tracked.get(entry.label)
-        if tracked and true.u is not None and tracked.follow(response, true.u, relearn=True):
-            return
-        shortfall = entry.target - true.index.value
-        if shortfall < 0.05:
-            self._reserves[entry.label] = self._reserves.get(entry.label, RESERVE) + shortfall
 
     def _no_finer_than_tracked(self, mode: Mode) -> Mode:
         method = mode.method
@@ -220,9 +258,28 @@ class Plan:
         shift = self.offsets.get(entry.label, 0.0) + reserve
         if not shift:
             return estimate
-        return replace(estimate, index=estimate.index.affine(1, -shift), true_index=estimate.beta)
+        members = tuple(member.affine(1, -shift) for member in estimate.members)
+        index = estimate.index.affine(1, -shift)
+        return replace(estimate, index=index, true_index=estimate.beta, members=members)
+
+
+@dataclass
+class _Check:
+    """A plan's true answers, for one run of the model."""
+
+    plan: Plan
+    snapshot: Snapshot | None = None
+
+    def answers(self, response: Response) -> Snapshot:
+        if self.snapshot is None or self.snapshot.response is not response:
+            self.plan.latest = self.snapshot = self.plan._checked(response)
+        return self.snapshot
+
+    def nominal(self, response: Response) -> Nominal:
+        return NominalRun(response)
 
 
 def _can_track(mode: Mode) -> bool:
-    targets = [entry.target or 0.0 for entry in mode.entries]
-    return type(mode.method) in _FIRST_ORDER and not mode.is_system and min(targets) >= 0.5
+    target = min(entry.target or 0.0 for entry in mode.entries)
+    simple = mode.guarded or not mode.is_system
+    return type(mode.method) in _FIRST_ORDER and simple and target >= _LEAST_TRACKED

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,15 +13,19 @@ from openmdao.core.driver import RecordingDebugging
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import ConvergenceWarning
 from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._verify import reliability_comps
+from rbdo_mdao.components._lookup import reliability_comps
 from rbdo_mdao.drivers._move_limits import MoveLimits
+from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.drivers._plan import Plan
-from rbdo_mdao.drivers._space import DesignSpace, Responses, cost_of
+from rbdo_mdao.drivers._space import DesignSpace, Responses, cost_label, cost_of
 from rbdo_mdao.drivers._subproblem import FEASIBLE, OPTIMIZERS, Solution, Subproblem
 from rbdo_mdao.drivers._trackers import Tracker
+from rbdo_mdao.drivers._usage import Usage, usage_of
 from rbdo_mdao.evaluation import _openmdao_private as private
 
 _RETREATS = 8
+_MODELLED_CYCLES = 14  # Local models that serve at all converge in fewer.
+_NEARLY_FEASIBLE = 0.1
 _PATIENCE = 4  # Cycles without progress toward feasibility before giving up.
 
 
@@ -86,8 +90,10 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         self.history, self.iter_count, self.fail = [], 0, True
         with self._frozen():
             self._space = DesignSpace(self)
-            self._limits = self._move_limits(self._space, float(self.options["move_limit"]))
+            self._from_optimum = any(plan.analysis.approach for plan in self._plans)
+            self._start_limits()
             self._x, self._least_unit = self._space.start, 0.0
+            self._best = self._x, np.inf
             try:
                 self.message, self.fail = self._solve(), False
             except NotSolvedError as reason:
@@ -112,13 +118,41 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             self._converge()
 
     def _converge(self) -> None:
+        """Cycle on local models of a study's nominal outputs, or on the true ones if those stall."""
+        if self._modelled:
+            self._best = self._x, np.inf
+            with suppress(NotSolvedError):
+                return self._cycle(len(self.history) + _MODELLED_CYCLES)
+            self._say("the local models of the nominal outputs are given up.")
+            for model in self._modelled:
+                model.exact = True
+            self._start_limits()
+            self._x = self._best[0]
+        return self._cycle(np.inf)
+
+    def _start_limits(self) -> None:
+        self._limits = self._move_limits(self._space, float(self.options["move_limit"]))
+        #: Whether they are yet to be drawn in, as the design need only become feasible.
+        self._draws_in = self._from_optimum
+
+    @property
+    def _modelled(self) -> list[NominalModel]:
+        models = (plan.nominal_model for plan in self._plans)
+        return [model for model in models if model and not model.exact]
+
+    def _cycle(self, last: float) -> None:
         """Cycle until the refreshed problem has its optimum at the design of its refresh."""
         runnable, feasible = None, None
         violations: list[float] = []  # since the last cycle whose problem had a solution
-        while len(self.history) < min(self.options["max_cycles"], self.options["maxiter"]):
+        while len(self.history) < min(self.options["max_cycles"], self.options["maxiter"], last):
             here = self._refresh_or_retreat(runnable)
             x = runnable = self._x
             feasible = x if here.violation <= FEASIBLE else feasible
+            if self._draws_in:
+                self._limits.draw_in(self._space.distance_to_feasible(x, self._limits.size(x)))
+                self._draws_in = False
+            if here.violation <= _NEARLY_FEASIBLE and here.objective < self._best[1]:
+                self._best = x, float(here.objective)
             problem = self._subproblem(x)
             new = self._optimize(problem)
             if self._is_optimal(here, new, problem):
@@ -168,7 +202,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         if held.any():  # A small gain then proves little: judge its rate over a step of 1%.
             gain *= max(1.0, 0.01 / self._limits.shares[held].min())
         settled = all(plan.settled for plan in self._plans)
-        small = gain <= 10 * self.options["tol"]
+        # A true objective has the design right to the square of a cycle's gain; a model does not.
+        small = gain <= (0.1 if self._modelled else 10) * self.options["tol"]
         return bool(new.optimal and settled and small and here.violation <= FEASIBLE)
 
     def _subproblem(self, x: Array) -> Subproblem:
@@ -176,73 +211,77 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         slope = float(np.linalg.norm(self._space.derivatives(x).objective * size))
         # Near an unconstrained optimum the slope vanishes, so the first one sets a floor.
         self._least_unit = self._least_unit or 1e-3 * slope
+        least = min(self._least_unit, 1e-3 * self._space.size_of_objective(x))
+        exact = any(plan.nominal_model and plan.nominal_model.exact for plan in self._plans)
+        share = max(self._inner_tol, 0.01) if exact else self._inner_tol
         options = {"maxiter": self.options["maxiter"], **self.opt_settings}
         return Subproblem(
             self._space,
             x,
             *self._limits.box(x),
             size,
-            max(slope, self._least_unit) or 1.0,
+            max(slope, least) or 1.0,
             self.options["optimizer"],
             # SLSQP holds its constraints to this too, so a loose one never gives a feasible design.
-            min(self._inner_tol * self.options["tol"], FEASIBLE / 50),
+            min(share * self.options["tol"], FEASIBLE / 50),
             options,
         )
 
     def _optimize(self, problem: Subproblem) -> Solution:
         return problem.solve()
 
-    def _new_plan(self, analysis: Analysis, used: set[str]) -> Plan:
-        return Plan(analysis, used, self._tracker)
+    def _new_plan(self, analysis: Analysis, usage: Usage) -> Plan:
+        return Plan(analysis, usage, self._tracker)
 
     @contextmanager
     def _frozen(self) -> Iterator[None]:
         """Put plans in the place of the analyses."""
         prob = private.driver_problem(self)
-        consumed = private.consumed_outputs(self)
-        self._plans = []
-        self._comps = reliability_comps(prob)
-        for comp in self._comps:
-            used = {
-                name.rpartition(".")[2] for name in consumed if name.startswith(f"{comp.pathname}.")
-            }
-            self._plans.append(self._new_plan(comp._bound, used))
+        self._plans = [
+            self._new_plan(comp._current_analysis(), usage_of(comp, prob))
+            for comp in reliability_comps(prob)
+        ]
         self._points_before = self._points()
-        try:
+        with ExitStack() as stack:
             for plan in self._plans:
-                plan.analysis.stand_in = plan
+                stack.callback(plan.release)
+                stack.enter_context(plan.analysis.answered_by(plan))
             yield
-        finally:
-            for plan in self._plans:
-                plan.release()
 
     def _refresh(self) -> Responses:
+        self._space.values(self._x)  # This shows each plan its design.
         for plan in self._plans:
-            plan.refreshing = True
-        try:
-            here = self._recorded_run()
-        finally:
-            for plan in self._plans:
-                plan.refreshing = False
-        margins = [margin for plan in self._plans for margin in plan.margins().values()]
+            plan.refresh()
+        self._recorded_run()
+        here = self._space.rescale(self._x, self._limits.size(self._x))
+        margins = [
+            margin
+            for plan in self._plans
+            if plan.latest
+            for margin in plan.analysis.margins(plan.latest).values()
+        ]
         cycle = Cycle(
             cost_of(self), min(margins, default=np.inf), self._points() - self._points_before
         )
         self.history.append(cycle)
         self._say(
-            f"cycle {len(self.history)}: cost {cycle.cost:.7g}, worst margin "
+            f"cycle {len(self.history)}: {cost_label(self)} {cycle.cost:.7g}, worst margin "
             f"{cycle.worst_margin:.2e}, {cycle.points} points"
         )
         return here
 
     def _check(self) -> Responses:
         """Run the true analyses at the current design."""
-        for plan in self._plans:
-            plan.checking = True
         try:
-            return self._recorded_run()
+            with ExitStack() as stack:
+                for plan in self._plans:
+                    stack.enter_context(plan.checking())
+                true = self._recorded_run()
+            for plan in self._plans:
+                plan.learn_from_check()
         except om.AnalysisError as error:
             raise NotSolvedError(f"the design cannot be checked: {error}") from None
+        return true
 
     def _require_trusted(self) -> None:
         for plan in self._plans:

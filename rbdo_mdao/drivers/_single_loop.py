@@ -8,6 +8,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import DesignSpace, Responses
+from rbdo_mdao.drivers._stand_ins import TrackedEntry
 from rbdo_mdao.drivers._subproblem import Solution, Subproblem
 from rbdo_mdao.drivers._trackers import SingleLoopTracker
 
@@ -71,6 +72,7 @@ class _UnilevelSpace:
             (plan, entry, i)
             for plan in plans
             for entry in plan.tracked.values()
+            if isinstance(entry, TrackedEntry)
             for i, (_, tracker) in enumerate(entry.trackers)
             if tracker.active and np.linalg.norm(tracker.u) > 0.99 * entry.radius
         ]

@@ -1,13 +1,17 @@
 """A driver's design variables, objective and constraints as flat arrays, in its own scaling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 from openmdao.core.driver import Driver
 
 from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao.components._lookup import reliability_comps
 from rbdo_mdao.evaluation import _openmdao_private as private
+
+#: How fast a typical margin changes, per relative change of the design.
+MARGIN_SLOPE = 10.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,11 @@ class DesignSpace:
         self._least, self._most = (
             self._rows.pack({name: each[i] for name, each in bounds.items()}) for i in range(2)
         )
+        of_pf = _made_of_probabilities(driver)
+        self._objective_is_of_pf = objective in of_pf
+        self._of_pf = self._sides(self._rows.pack({name: name in of_pf for name in self._rows})) > 0
+        #: The size against which each inequality that is made of a probability is judged.
+        self._scales = np.ones(self._of_pf.sum())
         self._linear_rows: Array | None = None
         self._known: tuple[Array, Responses] | None = None
         self._known_slopes: Responses | None = None
@@ -66,14 +75,46 @@ class DesignSpace:
         objective = np.ravel(self._driver.get_objective_values()[self._objective])[0]
         rows = self._rows.pack(self._driver.get_constraint_values())
         self._known = x.copy(), self._split(objective, rows - self._least, self._most - rows)
-        return self._known[1]
+        return self.values(x)
 
     def values(self, x: Array) -> Responses:
-        if self._known and np.array_equal(self._known[0], x):
-            return self._known[1]
-        return self.run(x)
+        if not (self._known and np.array_equal(self._known[0], x)):
+            return self.run(x)
+        found = self._known[1]
+        inequalities = found.inequalities.copy()
+        # Where it is far from met, this is about the logarithm of the probability.
+        inequalities[self._of_pf] = np.arcsinh(inequalities[self._of_pf] / self._scales)
+        return replace(found, inequalities=inequalities)
 
     def derivatives(self, x: Array) -> Responses:
+        slopes = self._plain_slopes(x)
+        assert self._known is not None
+        inequalities, values = slopes.inequalities.copy(), self._known[1].inequalities
+        inequalities[self._of_pf] /= np.hypot(values[self._of_pf], self._scales)[:, None]
+        return replace(slopes, inequalities=inequalities)
+
+    def rescale(self, x: Array, size: Array) -> Responses:
+        """Judge what is made of a probability on its own scale at `x`, and return the values there.
+
+        However small it is, it then changes with the design about as fast as a margin does.
+        """
+        if self._of_pf.any():
+            slopes = np.linalg.norm(self._plain_slopes(x).inequalities[self._of_pf] * size, axis=1)
+            assert self._known is not None
+            scales = np.maximum(slopes / MARGIN_SLOPE, self._known[1].inequalities[self._of_pf])
+            self._scales = np.where(scales > 0, scales, self._scales)
+        return self.values(x)
+
+    def distance_to_feasible(self, x: Array, size: Array) -> float:
+        """Return the longest step, in units of `size`, that an inequality needs on its own."""
+        slopes = np.linalg.norm(self.derivatives(x).inequalities * size, axis=1)
+        return float(np.max(-self.values(x).inequalities / np.maximum(slopes, 1e-300), initial=0.0))
+
+    def size_of_objective(self, x: Array) -> float:
+        """Return it if the objective is made of a probability, which has no natural floor."""
+        return float(abs(self.values(x).objective)) if self._objective_is_of_pf else np.inf
+
+    def _plain_slopes(self, x: Array) -> Responses:
         self.values(x)
         if self._known_slopes is None:
             wrt = list(self._layout)
@@ -83,6 +124,10 @@ class DesignSpace:
             rows = np.vstack([totals[1:], self._linear_rows])
             self._known_slopes = self._split(totals[0], rows, -rows)
         return self._known_slopes
+
+    def _sides(self, rows: Array) -> Array:
+        """Return what is given for each row of the constraints, for each inequality."""
+        return self._split(np.zeros(()), rows, rows).inequalities
 
     def name_of_worst(self, responses: Responses) -> str:
         """Return the name of the constraint that is violated most."""
@@ -96,6 +141,30 @@ class DesignSpace:
         lower, upper = np.isfinite(self._least) & ~equal, np.isfinite(self._most) & ~equal
         sides = np.concatenate([above_least[lower], below_most[upper]])
         return Responses(objective, sides, above_least[equal])
+
+
+def _made_of_probabilities(driver: Driver) -> set[str]:
+    """Return the names of the responses that are a mode's pf, or are computed from one."""
+    prob = private.driver_problem(driver)
+    sources = [
+        f"{comp.pathname}.{name}:pf"
+        for comp in reliability_comps(prob)
+        for name in comp._current_analysis().modes
+    ]
+    reached = private.downstream(prob.model, sources)
+    _, objectives, constraints = private.declared_optimization(driver)
+    return {name for name, meta in (objectives | constraints).items() if meta["source"] in reached}
+
+
+def is_maximized(driver: Driver) -> bool:
+    objectives = private.declared_optimization(driver)[1].values()
+    return any(private.scaling(meta)[1][0] < 0 for meta in objectives)
+
+
+def cost_label(driver: Driver) -> str:
+    """Return what to call the objective."""
+    name = next(iter(private.declared_optimization(driver)[1]), "")
+    return f"{name} (maximized)" if is_maximized(driver) else "cost"
 
 
 def cost_of(driver: Driver) -> float:

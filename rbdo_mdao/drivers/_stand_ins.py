@@ -1,5 +1,6 @@
 """Cheap stand-ins for the outputs of an analysis, valid near the design of their last refresh."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -12,6 +13,7 @@ from rbdo_mdao.drivers._local_model import LocalModel, Sample
 from rbdo_mdao.drivers._trackers import ELSEWHERE, Tracker
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response, sides_of
+from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._two_sided import either_side
 
 _MOST_REGIONS = 8
@@ -80,11 +82,13 @@ class TrackedEntry:
         near = {side for side, t in self.trackers if 0 < t.margin + 0.5 < 0.5 + 7 / self.radius}
         return len(near) > 1 or any(tracker.surprises >= 2 for _, tracker in self.trackers)
 
-    def refresh(self, response: Response, target: float, shared: list[Array]) -> None:
+    def refresh(
+        self, response: Response, target: float, shared: list[Array], alike: float = 0.0
+    ) -> None:
         self.radius = max(target, _LEAST_RADIUS)
         limits = self._sides(response)
         for side, tracker in list(self.trackers):
-            if former := tracker.refresh(limits[side], self.radius, shared):
+            if former := tracker.refresh(limits[side], self.radius, shared, alike):
                 self.trackers.append((side, former))
         if not self.trackers:
             centre = np.zeros(response.size)
@@ -108,16 +112,23 @@ class TrackedEntry:
             [tracker.estimate(limit) for own, tracker in self.trackers if own == side]
             for side, limit in enumerate(limits)
         ]
-        join = either_side if add_regions else _worse
+        join = either_side if add_regions else worse
         estimate = reduce(either_side, [reduce(join, side) for side in sides if side])
         return replace(estimate, quantile=Extrapolated().at(response.p))
 
-    def hand_over(self, response: Response) -> None:
-        """Let the entry's own searches start where the trackers stand."""
-        memory, limits = self._entry.memory, self._sides(response)
+    def random_index(self, response: Response, *, add_regions: bool) -> float:
+        """Return the frozen index, which is infinite if no random variable moves the output."""
+        if all(tracker.flat for _, tracker in self.trackers):
+            return np.inf
+        return self.estimate(response, add_regions=add_regions).index.value
+
+    def hand_over(self, response: Response, memories: Sequence[Memory] = ()) -> None:
+        """Let the searches of each side, by default the entry's own, start at the trackers."""
+        own, limits = self._entry.memory, self._sides(response)
+        memories = memories or ([own.part(0), own.part(1)] if self._entry.two_sided else [own])
         # Of two regions on one side, the worse comes last and stays.
         for side, tracker in sorted(self.trackers, key=lambda each: -each[1].margin):
-            tracker.hand_over(limits[side], memory.part(side) if self._entry.two_sided else memory)
+            tracker.hand_over(limits[side], memories[side])
 
     def follow(self, response: Response, u: Array, *, relearn: bool) -> bool:
         """Track the failure region around `u`, and return whether it is a new one.
@@ -145,7 +156,7 @@ class TrackedEntry:
         return sides_of(self._entry.limit(response))
 
 
-def _worse(first: Estimate, second: Estimate) -> Estimate:
+def worse(first: Estimate, second: Estimate) -> Estimate:
     """Return the estimate with the lower index, the corner between the two rounded off."""
     low, high = sorted((first, second), key=lambda estimate: estimate.index.value)
     a, b = low.index, high.index

@@ -12,10 +12,12 @@ import openmdao.api as om
 from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult, minimize
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.drivers._space import Responses, Space
+from rbdo_mdao.drivers._space import MARGIN_SLOPE, Responses, Space
 
 OPTIMIZERS = ("SLSQP", "COBYLA", "COBYQA", "trust-constr")
 FEASIBLE = 5e-5
+_BESIDE = 1e-3  # The relative step that may restore a constraint without spoiling an optimum.
+_RESTORING_STEPS = 4
 _RESTLESS = 25  # Evaluations on one spot, more than two of SLSQP's failed line searches take.
 # With its default barrier, trust-constr stops well inside the constraints.
 _DEFAULTS = {"trust-constr": {"initial_barrier_parameter": 1e-6, "initial_barrier_tolerance": 1e-6}}
@@ -97,7 +99,7 @@ class Subproblem:
         """Return factors that bring a steep constraint's slope down to that of a typical margin."""
         slopes = self._slopes(step)
         inequalities, equalities = (
-            1 / np.maximum(np.linalg.norm(part, axis=1) / 10, 1)
+            1 / np.maximum(np.linalg.norm(part, axis=1) / MARGIN_SLOPE, 1)
             for part in (slopes.inequalities, slopes.equalities)
         )
         return inequalities, equalities
@@ -122,13 +124,43 @@ class Subproblem:
             )
 
         parts = zip(("inequalities", "equalities"), weights, (np.inf, 0.0), strict=True)
-        return self._minimize(
+        found = self._minimize(
             lambda s: self._values(s).objective / self.unit,
             lambda s: self._slopes(s).objective / self.unit,
             step,
             self._box(),
             [constraint(part, scale, upper) for part, scale, upper in parts if scale.size],
         )
+        found.x = self._restored(found.x)
+        return found
+
+    def _restored(self, step: Array) -> Array:
+        """Return a feasible design right beside one that is not, if Newton's method finds one.
+
+        An optimizer that is near enough by its own measure may still miss a steep constraint.
+        """
+        box, moved = self._box(), step
+        for _ in range(_RESTORING_STEPS):
+            here = self._values(moved)
+            if here.violation <= FEASIBLE:
+                return moved
+            slopes = self._slopes(moved)
+            rows, values = (
+                np.vstack([slopes.inequalities, slopes.equalities]),
+                np.r_[here.inequalities, here.equalities],
+            )
+            lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+            rows, gaps = rows / lengths[:, None], values / lengths
+            unequal = np.arange(gaps.size) < here.inequalities.size
+            worst = np.where(unequal, -gaps, abs(gaps)).max()
+            if worst > _BESIDE:
+                break
+            near = ~unequal | (gaps < worst)
+            free = (moved > box.lb + worst) & (moved < box.ub - worst)
+            wanted = np.where(unequal, np.maximum(-gaps, 0.0), -gaps)[near]
+            moved = moved.copy()
+            moved[free] += np.linalg.lstsq(rows[np.ix_(near, free)], wanted, rcond=1e-8)[0]
+        return moved if self._values(moved).violation <= FEASIBLE else step
 
     def _least_infeasible(self, step: Array, weights: tuple[Array, Array]) -> Array:
         """Minimize the greatest violation, as a share of what it is at `step`."""

@@ -82,7 +82,7 @@ class Tracker:
         #: Whether another tracker follows another failure region of the same limit state.
         self.has_sibling = False
         self._run, sample = _sample_near(limit, start)
-        self._model = LocalModel([sample], _spread(limit.response))
+        self.model = LocalModel([sample], _spread(limit.response))
         self._learnt_at = limit.response.p  # The design of `_run`.
         self._searched_at: Array | None = None  # The design of the last run of its own choosing.
         self._radius = 0.0  # Of `u`; zero while even the centre fails.
@@ -96,15 +96,38 @@ class Tracker:
         """Whether the worst-case point has been found, or does not matter."""
         return not self.active or self.residual <= TURN_TOL
 
-    def refresh(self, limit: OutputLimit, radius: float, shared: list[Array]) -> "Tracker | None":
+    @property
+    def flat(self) -> bool:
+        """Whether no random variable moved the output at the last run."""
+        return not self._run.slope
+
+    @property
+    def direction(self) -> Array:
+        """The unit vector along which g falls at the worst case."""
+        return self.heading if self.heading.any() else self._run.downhill
+
+    @property
+    def pinned(self) -> bool:
+        """Whether nothing at all did, as with a fixed initial condition."""
+        return not self.model.latest.gradient.any()
+
+    def refresh(
+        self, limit: OutputLimit, radius: float, shared: list[Array], alike: float = 0.0
+    ) -> "Tracker | None":
         """Run the model if this limit state may matter at the new design, and aim anew.
 
         `shared` holds the points run for other limit states at this design, and gains this one's.
+        One that lies within `alike` of this tracker's own point serves in its place.
         If the run meets a worse way to fail, this tracker follows that, and its former self is
         returned, because the way it left still limits the design.
         """
         held, drifted = self.u, self._drifted(limit)
         expected = self._aim(limit, radius)
+        if alike and any(self.flat or norm(u - self.u) < alike for u in shared):
+            self._borrow(limit, shared)
+            self.margin, self.active = self._aim(limit, radius), False
+            if self.flat or norm(self._run.u - self.u) < alike:
+                return None
         # A region counts beside its siblings even when it is not the worst, and must not learn
         # from their runs.
         shared_runs = [] if self.has_sibling else shared
@@ -125,7 +148,7 @@ class Tracker:
             self.active, self.residual = True, np.inf
         elif self.active and former._is_hidden_by(limit, self._run):
             former.margin, former.active, former.residual = expected, expected < 0.1, np.inf
-            self._model = LocalModel([self._model.latest], _spread(limit.response))
+            self.model = LocalModel([self.model.latest], _spread(limit.response))
             self.heading, self.surprises = self._run.downhill, former.surprises
             self.margin = self._aim(limit, radius)
             return former
@@ -134,6 +157,10 @@ class Tracker:
     def estimate(self, limit: OutputLimit) -> Estimate:
         """Return the frozen estimate at any design."""
         return self._estimate_on(self._modelled(limit))
+
+    def index_of(self, g: float) -> tuple[float, float]:
+        """Return the frozen index for a value of g at `u`, and its derivative in g."""
+        return self._radius + g / self._scale, 1 / self._scale
 
     def hand_over(self, limit: OutputLimit, memory: Memory) -> None:
         """Let the mode's own search start where this tracker stands."""
@@ -190,9 +217,9 @@ class Tracker:
         self._longest_turn = float(np.clip(self._longest_turn * (0.5 if worse else 1.5), 0.05, 2))
 
     def _learn(self, limit: OutputLimit, point: Point, sample: Sample) -> None:
-        before = self._model
-        self._model = before.including(sample, _spread(limit.response))
-        if len(self._model.samples) == 1 and not np.array_equal(before.latest.x, sample.x):
+        before = self.model
+        self.model = before.including(sample, _spread(limit.response))
+        if len(self.model.samples) == 1 and not np.array_equal(before.latest.x, sample.x):
             self.surprises += not self._drifted(limit)
         self._run, self._learnt_at = point, limit.response.p
 
@@ -214,8 +241,8 @@ class Tracker:
             found = search(modelled, goal, found.point, found.curvature, 1e-5, 30)
         u = found.point.u
         if held and norm(u - start) > self._longest_turn * radius:
-            u = start + (u - start) * (self._longest_turn * radius / norm(u - start))
-            u *= radius / norm(u)
+            short = start + (u - start) * (self._longest_turn * radius / norm(u - start))
+            u = short * (radius / norm(short)) if short.any() else u
         self.u, self._radius, g = u, radius, modelled.value(u)
         self.heading = u / (norm(u) or 1.0)
         drop = modelled.rise_to_centre(u)
@@ -223,14 +250,14 @@ class Tracker:
         return g / self._scale
 
     def _modelled(self, limit: OutputLimit) -> ModelledLimit:
-        return ModelledLimit(limit.response, self._model)
+        return ModelledLimit(limit.response, self.model)
 
     def _estimate_on(self, limit: OutputLimit | ModelledLimit) -> Estimate:
         u = self.u
         g = Value(limit.value(u), lambda: np.nan_to_num(limit.sensitivity(u)))
         if np.isnan(g.value):
             return Estimate(Value(FAILED_INDEX, lambda: np.zeros(limit.response.p.size)))
-        return Estimate(g.affine(1 / self._scale, self._radius), u=u)
+        return Estimate(g.affine(1 / self._scale, self._radius), u=u, constant=self.pinned)
 
 
 class SingleLoopTracker(Tracker):
@@ -243,9 +270,11 @@ class SingleLoopTracker(Tracker):
     def estimate(self, limit: OutputLimit) -> Estimate:
         return self._estimate_on(limit if self.active else self._modelled(limit))
 
-    def refresh(self, limit: OutputLimit, radius: float, shared: list[Array]) -> Tracker | None:
+    def refresh(
+        self, limit: OutputLimit, radius: float, shared: list[Array], alike: float = 0.0
+    ) -> Tracker | None:
         before = self._searched_at
-        former = super().refresh(limit, radius, shared)
+        former = super().refresh(limit, radius, shared, alike)
         # Once settled, the point stays put, so that the optimizer's last run serves again.
         if self.active and self.residual <= TURN_TOL and abs(self._run.radius - radius) < 1e-9:
             self.u = self._run.u

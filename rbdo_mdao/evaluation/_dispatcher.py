@@ -34,6 +34,9 @@ class Calls:
     gradients: int = 0
     failures: int = 0
 
+    def __add__(self, other: "Calls") -> "Calls":
+        return Calls(**{name: count + vars(other)[name] for name, count in vars(self).items()})
+
     def __sub__(self, other: "Calls") -> "Calls":
         return Calls(**{name: count - vars(other)[name] for name, count in vars(self).items()})
 
@@ -93,6 +96,10 @@ class Dispatcher:
         self.total.values += 1
         runs = self._model.probe(x)
         return runs and self._tidy(runs)
+
+    def adopt(self, runs: Runs) -> Runs:
+        self.total.values += len(runs[0])
+        return self._tidy(runs)
 
     def jacobian(self, x: Array) -> Array:
         found = self._jacobians.pop(point_key(x), None)

@@ -16,7 +16,7 @@ from rbdo_mdao.evaluation._derivative_check import DerivativeCheck, Mismatch
 from rbdo_mdao.evaluation._differences import Stencil, differences
 from rbdo_mdao.evaluation._dispatcher import Calls, Dispatcher
 from rbdo_mdao.evaluation._failures import failure_reason
-from rbdo_mdao.evaluation._model import BoundModel, Runs
+from rbdo_mdao.evaluation._model import UNSOLVED_DERIVATIVES, BoundModel, Runs
 
 Result = TypeVar("Result")
 
@@ -130,6 +130,10 @@ class Evaluator:
                     y[row] = found
         return y
 
+    def adopt(self, x: Array, runs: Runs) -> None:
+        """Count and keep runs that were made without this evaluator."""
+        self._keep(map(point_key, x), self._dispatcher.adopt(runs))
+
     def jacobian(self, x: Array, rows: Indices, columns: Indices, steps: Stencil) -> Array:
         """Return part of dy/dx at one point, with NaN where it cannot be had."""
         x, rows, columns = np.asarray(x, float), np.asarray(rows, int), np.asarray(columns, int)
@@ -146,9 +150,7 @@ class Evaluator:
                 result[finite] = self._dispatcher.lockstep.outside(checked)[:, columns]
             except _UnusableDerivativesError as reason:
                 self.differences = True
-                message = f"{reason} Finite differences are used instead, at a run per input."
-                self.warnings.append(message)
-                warnings.warn(message, DerivativeWarning, stacklevel=2)
+                self._warn(f"{reason} Finite differences are used instead, at a run per input.")
         missing = np.isnan(result[finite]).any(axis=0)
         if missing.any():
             found = differences(self.values, x, rows, columns[missing], steps, self._model.step)
@@ -241,7 +243,8 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 found = compute()
         except Exception as error:
-            if failure_reason(error):
+            if reason := failure_reason(error):
+                self._warn_once_of_a_failed_solve(x, reason)
                 return np.full((count, len(x)), np.nan)
             if self._model.derivatives == "model":
                 error.add_note(f"The model was differentiated at {self.inputs.describe(x)}.")
@@ -250,6 +253,18 @@ class Evaluator:
                 f"The model's derivatives raised {type(error).__name__}: {str(error).rstrip('.')}."
             ) from error
         return np.where(np.isinf(found), np.nan, found)
+
+    def _warn_once_of_a_failed_solve(self, x: Array, reason: str) -> None:
+        if UNSOLVED_DERIVATIVES in reason and not self.warnings:
+            self._warn(
+                f"At {self.inputs.describe(x)}, {reason[reason.index(UNSOLVED_DERIVATIVES) :]} "
+                "Finite differences are used at such points, at a run per input; to spare those, "
+                "raise the solver's maxiter or use a DirectSolver."
+            )
+
+    def _warn(self, message: str) -> None:
+        self.warnings.append(message)
+        warnings.warn(message, DerivativeWarning, stacklevel=3)
 
     def _describe(self, mismatch: Mismatch) -> str:
         name = self._output_name(mismatch.row)

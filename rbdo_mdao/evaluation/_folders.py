@@ -11,6 +11,8 @@ from pathlib import Path
 
 import openmdao.api as om
 
+from rbdo_mdao.evaluation._openmdao_private import problems_within
+
 _SMALL = 2**20  # bytes; scripts and templates are copied without being named
 
 
@@ -23,8 +25,9 @@ class Files:
     written: frozenset[str]
 
 
-def external_codes(model: om.Group) -> list[om.ExternalCodeComp]:
-    return list(model.system_iter(typ=(om.ExternalCodeComp, om.ExternalCodeImplicitComp)))
+def external_codes(problem: om.Problem) -> list[om.ExternalCodeComp]:
+    kinds = (om.ExternalCodeComp, om.ExternalCodeImplicitComp)
+    return [code for each in problems_within(problem) for code in each.model.system_iter(typ=kinds)]
 
 
 def files_of(codes: Iterable[om.ExternalCodeComp]) -> Files:

@@ -1,7 +1,7 @@
 """A model given as a Python function."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -80,6 +80,7 @@ class FunctionModel(Model):
             self,
             [_input(request, defaults.get(request.name)) for request in inputs],
             [self._output(request, outputs) for request in outputs],
+            defaults,
         )
 
     def _output(self, request: Request, requests: Sequence[Request]) -> Variable:
@@ -99,9 +100,15 @@ class FunctionModel(Model):
 class _BoundFunction(BoundModel):
     advice = "A pair that jacobian leaves out counts as zero."
 
-    def __init__(self, model: FunctionModel, inputs: list[Variable], outputs: list[Variable]):
+    def __init__(
+        self,
+        model: FunctionModel,
+        inputs: list[Variable],
+        outputs: list[Variable],
+        optional: Collection[str],
+    ) -> None:
         super().__init__(inputs, outputs, "auto" if model._jacobian else "fd", model._step)
-        self._model = model
+        self._model, self._arguments = model, {*optional, *self.layout}
         self.points_per_run = None if model._vectorized else 1
         self.shapes_known = all(model._shapes[output.name] is not None for output in outputs)
 
@@ -144,6 +151,9 @@ class _BoundFunction(BoundModel):
                     row[:, self.layout.slices[wrt]] = _block(block, of, wrt, output.shape, shape)
             rows.append(row)
         return np.concatenate(rows)
+
+    def input_named(self, name: str, outputs: Collection[str]) -> str | None:
+        return name if name in self._arguments else None
 
     def _call(self, func: Callable[..., Any], batch: Array) -> Any:
         # Copies, because the function may write to its arguments.
@@ -218,12 +228,13 @@ def _match_signature(func: Callable[..., Any], names: list[str]) -> dict[str, An
 def _input(request: Request, default: Any) -> Variable:
     """Resolve an input. The function's default is used only as far as the declaration allows."""
     own = np.asarray(default)
-    if own.dtype.kind not in "biuf" or request.val is not None:
-        own = np.ones(())
+    usable = own.dtype.kind in "biuf" and request.val is None
+    own = own if usable else np.ones(())
     shape = request.shape or np.shape(own if request.val is None else request.val)
     if own.shape not in ((), shape):
-        own = np.ones(())
-    return resolve_input(request, request.units, np.broadcast_to(own.astype(float), shape))
+        own, usable = np.ones(()), False
+    variable = resolve_input(request, request.units, np.broadcast_to(own.astype(float), shape))
+    return replace(variable, has_value=usable or request.val is not None)
 
 
 def _value(result: Any, name: str) -> Array:

@@ -1,7 +1,7 @@
 """What the rest of the package needs from a model: named variables, runs and derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 from numbers import Real
@@ -22,16 +22,30 @@ Piece = tuple[Indices, Array, dict[int, str]]
 
 WORKER_DIED = "the worker process died"
 """How the reason begins for a run that was lost, which says nothing certain about the point."""
+UNSOLVED_DERIVATIVES = "the model's derivatives did not converge"
+"""How the message begins for a linear solver that gave up."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """A variable as the user declared it. ``shape`` is what the declaration implies, if any."""
+    """A variable as the user declared it. ``shape`` is what the declaration implies, if any.
+
+    With ``entries``, it is only those positions of the flattened variable.
+    """
 
     name: str
     units: str | None = None
     shape: Shape = ()
     val: ArrayLike | None = None
+    entries: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Solve:
+    """Names or globs of design variables, and of the equalities for which they are solved."""
+
+    variables: tuple[str, ...] = ()
+    equalities: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,8 @@ class Variable:
     units: str | None
     shape: Shape
     default: Array
+    #: Whether the default is the model's own, and not a 1 for want of any.
+    has_value: bool = True
 
 
 class BoundModel(ABC):
@@ -65,6 +81,8 @@ class BoundModel(ABC):
         The components that run an external program, and so use files.
     advice : str
         Where to look when the derivatives are wrong.
+    warnings : sequence of str
+        What the user should know of the way in which the model was built.
     """
 
     shapes_known = True
@@ -72,6 +90,7 @@ class BoundModel(ABC):
     points_per_run: int | None = 1
     external_codes: Sequence[System] = ()
     advice: str
+    warnings: Sequence[str] = ()
 
     def __init__(
         self, inputs: list[Variable], outputs: list[Variable], derivatives: Derivatives, step: float
@@ -120,6 +139,21 @@ class BoundModel(ABC):
         """Return ``w @ jacobian(x)`` for each vector w of K weights, one per row."""
         return np.array(list(weights)) @ self.jacobian(x)
 
+    def input_named(self, name: str, outputs: Collection[str]) -> str | None:
+        """Return the input that goes by this name and can act on these outputs, if there is one.
+
+        Where it was requested, the name returned is that of the request.
+        """
+        return None
+
+    def open_equalities(self, inputs: Collection[str], ignored: Sequence[str]) -> list[str]:
+        """Return the equality constraints that nothing solves, and these inputs may disturb."""
+        return []
+
+    def disturbed(self, equalities: Sequence[str], x: Array) -> tuple[Runs, list[str] | None]:
+        """Run at two points, and return the equalities that differ; None if a run fails."""
+        raise NotImplementedError
+
 
 class Model(ABC):
     """A recipe for a model. It holds no state, so that it can be bound any number of times."""
@@ -132,6 +166,13 @@ class Model(ABC):
         parent: System | None = None,
     ) -> BoundModel:
         """Build the model and resolve the requested variables against it."""
+
+    def solving(self, solve: Solve) -> "Model":
+        """Return the model in which some design variables are solved for at every point."""
+        raise ValueError(
+            "solve_for needs an OpenMDAO model, with design variables and equality constraints; "
+            "a function must solve its own equations."
+        )
 
 
 def gather(pieces: Iterable[Piece], count: int, outputs: int) -> Runs:

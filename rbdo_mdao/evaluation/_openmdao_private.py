@@ -1,6 +1,11 @@
 """Every use of a private name of OpenMDAO, so that a new release can break only this file."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from copy import copy
+from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,10 +14,14 @@ from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver
 from openmdao.core.system import System
 from openmdao.core.total_jac import _TotalJacInfo
+from openmdao.utils.indexer import Indexer, indexer
 
-from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._arrays import Array, Indices, Shape
 
 _BOUNDS_ARE_UNSCALED = hasattr(Driver, "_set_design_vars")  # since the autoscaler of 3.44
+
+Product = Callable[[str, Indices, Iterable[Array], Indices], Array]
+"""From a mode, the positions seeded, the seeds and the positions read, to a row for each seed."""
 
 
 def output_vector(system: System) -> Array:
@@ -30,6 +39,110 @@ def source_metadata(model: om.Group, source: str) -> dict[str, Any] | None:
     return model._var_allprocs_abs2meta["output"].get(source)
 
 
+def names_of_sources(model: om.Group) -> dict[str, str]:
+    """Return a promoted name for each output: its own or, if automatic, that of an input."""
+    inputs, outputs = (model.get_io_metadata(kind, ["tags"]) for kind in ("input", "output"))
+    fed = model._conn_global_abs_in2out
+    names = {fed[name]: meta["prom_name"] for name, meta in reversed(inputs.items())}
+    return names | {name: meta["prom_name"] for name, meta in outputs.items()}
+
+
+def downstream(model: om.Group, sources: Iterable[str]) -> set[str]:
+    """Return some outputs, and all those of the components that they feed, however indirectly."""
+    feeds, outputs = defaultdict(set), defaultdict(list)
+    for name, source in model._conn_global_abs_in2out.items():
+        feeds[source].add(name.rpartition(".")[0])
+    for name in (*model._var_allprocs_abs2meta["output"], *model._var_allprocs_discrete["output"]):
+        outputs[name.rpartition(".")[0]].append(name)
+    found = list(dict.fromkeys(sources))
+    for source in found:
+        found += [name for component in feeds[source] for name in outputs.pop(component, [])]
+    return set(found)
+
+
+def upstream(model: om.Group, inputs: Iterable[str]) -> set[str]:
+    """Return the outputs that feed some inputs, however indirectly."""
+    takes = defaultdict(list)
+    for name, source in model._conn_global_abs_in2out.items():
+        takes[name.rpartition(".")[0]].append(source)
+    found = [model._conn_global_abs_in2out[name] for name in inputs]
+    for source in found:
+        found += takes.pop(source.rpartition(".")[0], [])
+    return set(found)
+
+
+def connections(model: om.Group) -> dict[str, str]:
+    """Return the source of every input, by absolute names."""
+    return model._conn_global_abs_in2out
+
+
+def root_of(system: System) -> om.Group:
+    return system._problem_meta["model_ref"]()
+
+
+def independent_values(model: om.Group, sources: Iterable[str]) -> list[Any]:
+    """Return copies of the present values of some outputs, discrete or not."""
+    discrete = model._var_allprocs_discrete["output"]
+    values = (model._discrete_outputs[n] if n in discrete else model._outputs[n] for n in sources)
+    # A copy of any other object would not equal it.
+    return [copy(each) if isinstance(each, np.ndarray | list | dict) else each for each in values]
+
+
+def independent_outputs(model: om.Group) -> list[str]:
+    """Return the absolute names of the outputs that are set from outside, automatic ones too."""
+    outputs = model._var_allprocs_abs2meta["output"] | model._var_allprocs_discrete["output"]
+    tags = {"openmdao:indep_var", "openmdao:allow_desvar"}
+    return [name for name, meta in outputs.items() if tags & set(meta.get("tags") or ())]
+
+
+def is_solving(system: System) -> bool:
+    """Return whether a system is computing within a run of the model, not a check or a step."""
+    stack = system._recording_iter.stack
+    return not system.under_approx and any(name.endswith("_solve_nonlinear") for name, _ in stack)
+
+
+class SetupScope:
+    """Mixin for a System, whose `setup` and that of all below it run within `_setting_up`."""
+
+    def _setting_up(self) -> AbstractContextManager[None]:
+        raise NotImplementedError
+
+    def _setup_procs(self, *args: Any, **kwargs: Any) -> None:
+        with self._setting_up():
+            super()._setup_procs(*args, **kwargs)  # type: ignore[misc]
+
+
+def problems_within(problem: om.Problem, submodels_only: bool = False) -> list[om.Problem]:
+    """Return a Problem, and every set-up one that its components hold, however deep."""
+    found = [problem]
+    for each in found:
+        for system in each.model.system_iter(typ=om.SubmodelComp if submodels_only else None):
+            held = (value for value in vars(system).values() if isinstance(value, om.Problem))
+            found += [other for other in held if other not in found and setup_arguments(other)]
+    return found
+
+
+def drivers_of_submodels(model: om.Group) -> list[tuple[str, Driver]]:
+    """Return the path and the driver of each SubmodelComp that optimizes."""
+    return [
+        (comp.pathname, comp._subprob.driver)
+        for comp in model.system_iter(typ=om.SubmodelComp)
+        if getattr(comp, "_do_opt", False)
+    ]
+
+
+def live_arrays(problem: om.Problem) -> list[Array]:
+    """Return the inputs, outputs and residuals of a Problem and of its submodels."""
+    models = [each.model for each in problems_within(problem, submodels_only=True)]
+    return [each.asarray() for m in models for each in (m._inputs, m._outputs, m._residuals)]
+
+
+def filter_norms(solver: Any, function: Callable[[float], float]) -> None:
+    """Pass each norm of the residuals through a function, before the solver judges it."""
+    if own := getattr(solver, "_iter_get_norm", None):
+        solver._iter_get_norm = lambda: function(own())
+
+
 def residuals_at(system: System, outputs: Array) -> Array:
     """Move a system, from within its solver, to these outputs and return its residuals."""
     system._outputs.set_val(outputs)
@@ -37,11 +150,13 @@ def residuals_at(system: System, outputs: Array) -> Array:
     return system._residuals.asarray(copy=True)
 
 
-def clear_after_failure(model: om.Group) -> None:
+def clear_after_failure(problem: om.Problem) -> None:
     """Remove the NaN that iterative linear solvers would take as their next starting point."""
-    for vector in (model._residuals, model._dinputs, model._doutputs, model._dresiduals):
-        vector.set_val(0.0)
-    model._clear_iprint()
+    for model in (each.model for each in problems_within(problem, submodels_only=True)):
+        for vector in (model._residuals, model._dinputs, model._doutputs, model._dresiduals):
+            if vector is not None:
+                vector.set_val(0.0)
+        model._clear_iprint()
 
 
 def stop_external_code(code: System) -> None:
@@ -54,6 +169,21 @@ def keep_colorings_in_memory(model: om.Group) -> None:
     """Stop components such as an array-valued ExecComp from creating a folder for a coloring."""
     for system in model.system_iter(include_self=True):
         system._save_coloring = lambda coloring: None
+
+
+def stop_recording(problem: om.Problem) -> None:
+    """Close and remove every recorder of a Problem, its driver, its systems and their solvers."""
+    systems = list(problem.model.system_iter(include_self=True))
+    solvers = [system.nonlinear_solver for system in systems if system.nonlinear_solver]
+    searches = [solver.linesearch for solver in solvers if solver.linesearch]
+    for owner in (problem, problem.driver, *systems, *solvers, *searches):
+        owner._rec_mgr.shutdown()
+
+
+def was_set_up(system: System) -> bool:
+    """Return whether a system, or one that was added to it, has been part of a set-up Problem."""
+    added = getattr(system, "_static_subsystems_allprocs", {}).values()
+    return system._problem_meta is not None or any(was_set_up(each.system) for each in added)
 
 
 def approximates_totals(model: om.Group) -> bool:
@@ -80,9 +210,14 @@ class Totals:
     ----------
     of, wrt : list of str
         Absolute names of all the outputs that will be involved.
+    check : callable
+        Called after each linear solve, to raise if that has not converged.
     """
 
-    def __init__(self, problem: om.Problem, of: list[str], wrt: list[str]) -> None:
+    def __init__(
+        self, problem: om.Problem, of: list[str], wrt: list[str], check: Callable[[], None]
+    ) -> None:
+        self._check = check
         self._model = model = problem.model
         self._of, self._wrt = list(dict.fromkeys(of)), list(dict.fromkeys(wrt))
         self._info = _TotalJacInfo(
@@ -95,30 +230,42 @@ class Totals:
             driver_scaling=False,
         )
 
-    def solve(self, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
-        """Linearize, then return a Jacobian-vector product, or its transpose, for each seed."""
+    @contextmanager
+    def linearized(self) -> Iterator[Product]:
+        """Linearize where the model stands, and yield what multiplies by that Jacobian."""
         model, relevance = self._model, self._info.relevance
+        if model._owns_approx_jac:  # Linear solves would give zeros.
+            yield partial(self._multiply, self._info.compute_totals())
+            return
+        # Relevance spares the components that do not lie between the inputs and the outputs.
+        with self._info._totjac_context(), relevance.all_seeds_active():
+            with relevance.active(model.linear_solver.use_relevance()):
+                model.run_linearize()
+            yield self._solve
+
+    def _solve(self, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
+        model = self._model
         given, found = model._dresiduals.asarray(), model._doutputs.asarray()
         if mode == "rev":
             given, found = found, given
         self._info.mode = mode
         products = []
-        # Relevance spares the components that do not lie between the inputs and the outputs.
-        with self._info._totjac_context(), relevance.all_seeds_active():
-            with relevance.active(model.linear_solver.use_relevance()):
-                model.run_linearize()
-            for seed in seeds:
-                for vector in (model._dinputs, model._doutputs, model._dresiduals):
-                    vector.set_val(0.0)
-                np.subtract.at(given, seeded, seed)  # OpenMDAO's residuals have this sign.
-                model.run_solve_linear(mode)
-                products.append(found[read])
+        for seed in seeds:
+            for vector in (model._dinputs, model._doutputs, model._dresiduals):
+                vector.set_val(0.0)
+            size = abs(seed).max() or 1.0  # An iterative solver would take a small one for zero.
+            np.subtract.at(given, seeded, seed / size)  # OpenMDAO's residuals have this sign.
+            model.run_solve_linear(mode)
+            self._check()
+            products.append(size * found[read])
         return np.array(products)
 
-    def approximate(self, rows: Indices, columns: Indices) -> Array:
-        """Return the Jacobian of a root with ``approx_totals``, for which `solve` gives zeros."""
-        matrix = self._info.compute_totals()
-        return matrix[np.ix_(self._locate(self._of, rows), self._locate(self._wrt, columns))]
+    def _multiply(
+        self, matrix: Array, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices
+    ) -> Array:
+        rows, columns = (read, seeded) if mode == "fwd" else (seeded, read)
+        block = matrix[np.ix_(self._locate(self._of, rows), self._locate(self._wrt, columns))]
+        return np.array(list(seeds)) @ (block.T if mode == "fwd" else block)
 
     def _locate(self, sources: list[str], positions: Indices) -> Indices:
         listed = np.concatenate([output_positions(self._model, source) for source in sources])
@@ -137,9 +284,24 @@ def driver_metadata(driver: Driver) -> tuple[dict[str, Any], str, dict[str, Any]
     return driver._designvars, next(iter(driver._objs)), driver._cons
 
 
+def declared_optimization(driver: Driver) -> tuple[dict[str, Any], ...]:
+    """Return the metadata of a driver's design variables, objectives and constraints."""
+    return driver._designvars, driver._objs, driver._cons
+
+
+def declared_entries(meta: dict[str, Any], shape: Shape) -> Indices:
+    """Return the positions in its flattened source that a design variable or response takes."""
+    given, positions = meta["indices"], np.arange(prod(shape))
+    if given is None:
+        return positions
+    if not isinstance(given, Indexer):
+        given = indexer(given, src_shape=shape, flat_src=meta["flat_indices"])
+    return positions[given.flat()].ravel()
+
+
 def scaled_bounds(meta: dict[str, Any]) -> tuple[Array, Array, Array]:
     """Return a variable's lower bound, upper bound and physical zero in the driver's scaling."""
-    adder, scaler = _scaling(meta)
+    adder, scaler = scaling(meta)
     equals = meta.get("equals")
     ends = []
     for name, none in (("lower", -np.inf), ("upper", np.inf)):
@@ -153,20 +315,29 @@ def scaled_bounds(meta: dict[str, Any]) -> tuple[Array, Array, Array]:
     return np.minimum(*ends), np.maximum(*ends), np.ravel(adder * scaler)
 
 
+def unscaled_bounds(meta: dict[str, Any]) -> tuple[Array, Array]:
+    """Return a variable's lower and upper bounds as they were declared, infinite where absent."""
+    if "lower" not in meta:  # It is an objective.
+        return np.array([-np.inf]), np.array([np.inf])
+    adder, scaler = scaling(meta)
+    ends = [end / scaler - adder for end in scaled_bounds(meta)[:2]]
+    # The way there and back leaves round-off, which would move a bound of 0 to one side of it.
+    ends = [np.where(abs(end) <= 4 * np.spacing(abs(adder)), 0.0, end) for end in ends]
+    return np.minimum(*ends), np.maximum(*ends)
+
+
 def declared_bounds(driver: Driver, name: str, constraint: bool) -> tuple[str | None, Array, Array]:
     """Return the units and the bounds of a design variable or a constraint, without scaling."""
     meta = (driver._cons if constraint else driver._designvars)[name]
-    adder, scaler = _scaling(meta)
-    ends = [end / scaler - adder for end in scaled_bounds(meta)[:2]]
     source = source_metadata(driver._problem().model, meta["source"]) or {}
-    return meta["units"] or source.get("units"), np.minimum(*ends), np.maximum(*ends)
+    return meta["units"] or source.get("units"), *unscaled_bounds(meta)
 
 
 def run_design(driver: Driver, scaled: dict[str, Array]) -> None:
     """Set the design variables, given in the driver's scaling, and run the model."""
     for name, value in scaled.items():
         if _BOUNDS_ARE_UNSCALED:
-            adder, scaler = _scaling(driver._designvars[name])
+            adder, scaler = scaling(driver._designvars[name])
             driver._set_design_var(name, value / scaler - adder)
         else:
             driver.set_design_var(name, value)
@@ -184,13 +355,18 @@ def linear_totals(driver: Driver, of: list[str], wrt: list[str], size: int) -> A
     return totals(driver, of, wrt) if of else np.zeros((0, size))
 
 
-def consumed_outputs(driver: Driver) -> set[str]:
-    """Return the absolute names of the outputs that feed an input or are a response."""
-    connected = driver._problem().model._conn_global_abs_in2out.values()
-    return {*connected, *(meta["source"] for meta in driver._responses.values())}
+def has_own_objective(group: om.Group) -> bool:
+    """Return whether a group was given an objective before its setup."""
+    return any(meta["type"] == "obj" for meta in group._static_responses.values())
 
 
-def _scaling(meta: dict[str, Any]) -> tuple[Array, Array]:
+def design_variables(model: om.Group) -> dict[str, str]:
+    """Return the source of each design variable, by the driver's name for it."""
+    return {name: meta["source"] for name, meta in model.get_design_vars(get_sizes=False).items()}
+
+
+def scaling(meta: dict[str, Any]) -> tuple[Array, Array]:
+    """Return the adder and the scaler of a design variable or a response."""
     if not _BOUNDS_ARE_UNSCALED:  # The totals then include the conversion of units.
         adder, scaler = meta["adder"], meta["scaler"]
     else:

@@ -52,11 +52,14 @@ class Catalogue:
                     else:
                         self._units.setdefault(alias, set()).add(meta.get("units"))
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._units or name in self._outputs
+
     def inputs(self, requests: Sequence[Request]) -> Ports:
         """Resolve variables that are to be set."""
         for request in requests:
             source = self._source(request.name, "input")
-            if not self._independent(source):
+            if not self._independent(source, in_part=request.entries is not None):
                 raise ValueError(
                     f"{request.name!r} is computed by {source.rpartition('.')[0]!r}, so it cannot "
                     "be random or a parameter; declare one of that component's inputs instead."
@@ -81,6 +84,13 @@ class Catalogue:
         """Resolve variables that are to be read."""
         return self._ports(requests, "output")
 
+    def independent_source(self, name: str) -> str | None:
+        """Return the output that holds a variable, if there is one of that name that can be set."""
+        if name not in self:
+            return None
+        source = self._model.get_source(name)
+        return source if self._independent(source) else None
+
     def _ports(self, requests: Sequence[Request], role: str) -> Ports:
         nodes = self._nodes or 1
         variables, sources = [], []
@@ -95,6 +105,8 @@ class Catalogue:
             held, own = self._held_and_own_units(request.name, source)
             factor, offset = _conversion(request, held, own)
             where = self._by_node(request.name, self._problem.get_val(request.name, units=held))
+            if request.entries is not None:
+                where = where.reshape(nodes, -1)[:, request.entries]
             value = np.asarray((stored[where[0]] + offset) * factor)
             units = request.units or own
             if role == "input":
@@ -109,7 +121,7 @@ class Catalogue:
         return Ports(variables, sources, np.concatenate(positions, axis=1), factors, offsets)
 
     def _source(self, name: str, role: str) -> str:
-        if name not in self._units and name not in self._outputs:
+        if name not in self:
             known = [other for other in self._promoted if self._suits(other, role)]
             raise ValueError(f"The model has no {role} {name!r}. {suggest(name, known)}")
         source = self._model.get_source(name)
@@ -125,9 +137,10 @@ class Catalogue:
             return name in self._outputs
         return self._independent(self._model.get_source(name))
 
-    def _independent(self, source: str) -> bool:
-        meta = source_metadata(self._model, source)
-        return meta is not None and "openmdao:indep_var" in meta["tags"]
+    def _independent(self, source: str, in_part: bool = False) -> bool:
+        tags = (source_metadata(self._model, source) or {}).get("tags", ())
+        # The second tag marks an implicit output of which a solver leaves some entries alone.
+        return "openmdao:indep_var" in tags or (in_part and "openmdao:allow_desvar" in tags)
 
     def _held_and_own_units(self, name: str, source: str) -> tuple[str | None, str | None]:
         """Return the units of the stored value, and those that the name has in the model."""

@@ -15,6 +15,10 @@ from rbdo_mdao._errors import suggest
 from rbdo_mdao.probability._marginals import Marginal
 from rbdo_mdao.probability._parameters import Distribution
 
+# The trapezoid rule in z, which converges geometrically for a smooth x(z).
+_NODES = np.linspace(-8, 8, 65)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
 
 class Batch:
     """Variables of one family in which the same parameters are inputs."""
@@ -147,6 +151,18 @@ class MarginalsAt:
     def scores(self, z: Array) -> Array:
         """Return, for each slot, the derivative of its entry's log density at fixed x."""
         return self._per_slot(lambda marginal: marginal.scores, z)
+
+    @cached_property
+    def mean(self) -> Array:
+        mean = _WEIGHTS @ self.to_x(np.outer(_NODES, np.ones(self.size)))
+        for batch in self.batches:
+            mean[batch.columns] = batch.values.get("mean", mean[batch.columns])
+        return mean
+
+    @cached_property
+    def mean_tangents(self) -> Array:
+        """For each slot, the derivative of its entry's mean."""
+        return _WEIGHTS @ self.tangents(np.outer(_NODES, np.ones(self.size)))
 
     def support(self) -> Array:
         """Return the lower and upper ends, with shape (2, entries)."""

@@ -54,6 +54,10 @@ class Block:
         moves[self.marginals.slot_entries] = True
         return moves
 
+    def moved_by(self, inputs: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        entries = self.marginals.slot_entries[inputs[self.marginals.slot_inputs]]
+        return np.isin(np.arange(self._size), entries)
+
     def at(self, p: Array) -> "BlockAt":
         return BlockAt(self, p)
 
@@ -91,6 +95,13 @@ class BlockAt:
         by_slot = dg_dx[:, self._slot_entries] * self.marginals.tangents(z)
         if self.copula is not None:
             self.copula.add_pullback_slots(u, dg_dx * self.marginals.slope(z), by_slot)
+        return (self._slot_sums @ by_slot.T).T
+
+    def mean(self) -> Array:
+        return self.marginals.mean
+
+    def pullback_mean(self, dg_dx: Array) -> Array:
+        by_slot = dg_dx[:, self._slot_entries] * self.marginals.mean_tangents
         return (self._slot_sums @ by_slot.T).T
 
     def score(self, u: Array) -> Array:

@@ -91,7 +91,7 @@ class JointBlock:
                 f"{joint.label} has {joint.rows.shape[1]} columns, but those variables have "
                 f"{self.columns.size} entries; give one column for each, in order."
             )
-        self.rows = joint.rows
+        self.rows, self.mean = joint.rows, joint.rows.mean(axis=0)
         self.spread = np.maximum(joint.rows.std(axis=0), np.spacing(abs(joint.rows).max(axis=0)))
         # For each entry, where its shift and its scale lie in p; -1 if it has none.
         self.slots = np.array(
@@ -109,6 +109,9 @@ class JointBlock:
         )
         self.inputs = np.unique(self.slots[self.slots >= 0])
         self.moving = (self.slots >= 0).any(axis=0)
+
+    def moved_by(self, inputs: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return np.r_[inputs, False][self.slots].any(axis=0)
 
     def at(self, p: Array) -> "JointBlockAt":
         return JointBlockAt(self, p)
@@ -136,8 +139,13 @@ class JointBlockAt:
         return np.zeros(u.shape)
 
     def pullback_inputs(self, u: Array, dg_dx: Array) -> Array:
-        shifts, scales = self._block.slots[:, :, None] == self.inputs
-        return dg_dx @ shifts + (dg_dx * self._rows(u)) @ scales
+        return self._pullback(self._rows(u), dg_dx)
+
+    def mean(self) -> Array:
+        return self._shift + self._scale * self._block.mean
+
+    def pullback_mean(self, dg_dx: Array) -> Array:
+        return self._pullback(self._block.mean, dg_dx)
 
     def score(self, u: Array) -> Array:
         return np.zeros((len(u), self.inputs.size))
@@ -153,6 +161,10 @@ class JointBlockAt:
 
     def saturates(self, z: float) -> bool:
         return True
+
+    def _pullback(self, rows: Array, dg_dx: Array) -> Array:
+        shifts, scales = self._block.slots[:, :, None] == self.inputs
+        return dg_dx @ shifts + (dg_dx * rows) @ scales
 
     def _rows(self, u: Array) -> Array:
         count = len(self._block.rows)

@@ -67,6 +67,13 @@ class Law:
             moves[block.columns] = block.moving
         return np.flatnonzero(moves)
 
+    def moved_by(self, inputs: NDArray[np.bool_]) -> Indices:
+        """Return the entries of x whose own marginal depends on these entries of p."""
+        moves = np.zeros(self.size, dtype=bool)
+        for block in self.blocks:
+            moves[block.columns] = block.moved_by(inputs)
+        return np.flatnonzero(moves)
+
     def points_of(self, rows: Indices) -> Array:
         """Return the points in u that pick these rows, where one table is the whole law."""
         assert self.table_rows is not None
@@ -108,6 +115,18 @@ class Transform:
     def pullback_inputs(self, u: Array, dg_dx: Array) -> Array:
         """Return the dg/dp that comes through x at fixed u, with P columns."""
         return self._by_input(lambda block: block.pullback_inputs, u, dg_dx)
+
+    @cached_property
+    def mean(self) -> Array:
+        """The mean of each x. Where it is the median but for rounding, it is the very same."""
+        mean, median = np.empty(self.size), self.to_x(np.zeros(self.size))
+        for block in self.blocks:
+            mean[block.columns] = block.mean()
+        return np.where(abs(mean - median) <= 1e-13 * self.spread, median, mean)
+
+    def pullback_mean(self, dg_dx: Array) -> Array:
+        """Return the dg/dp that comes through the mean of x, with P columns."""
+        return self._by_input(lambda block: block.pullback_mean, dg_dx)
 
     def score(self, u: Array) -> Array:
         """Return d log f(x; p) / dp at fixed x = to_x(u), with P columns."""

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple
+from copy import copy
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,6 +24,9 @@ _ROLES: dict[str, Role] = {
     "scale": "spread",
     "rate": "rate",
 }
+_OWN_VALUE = (
+    "<own value>"  # The mean of a distribution that waits to learn which variable it describes.
+)
 _POSITIVE = {"std", "cov", "sigma", "scale", "shape", "rate", "alpha", "beta"}
 
 
@@ -58,7 +62,8 @@ class Immutable:
 class Distribution(Immutable, ABC):
     """The distribution of a random variable, or of each entry of a random array.
 
-    Each parameter is a number, an array, or a string that names an input.
+    Each parameter is a number, an array, or a string that names an input. With `std` or `cov` but
+    no `mean`, the distribution is centred on its variable's own value.
     """
 
     # The sets of keywords that define the distribution.
@@ -74,6 +79,8 @@ class Distribution(Immutable, ABC):
             for name, value in keywords.items()
             if value is not None
         }
+        if {"std", "cov"} & set(given) and {"mean", *given} in map(set, self._forms):
+            given = {"mean": _OWN_VALUE} | given
         if self._forms and set(given) not in map(set, self._forms):
             forms = " or ".join(f"({', '.join(form)})" for form in self._forms)
             raise TypeError(f"{kind} takes {forms}, but was given ({', '.join(given)}).")
@@ -101,8 +108,14 @@ class Distribution(Immutable, ABC):
         )
 
     def __repr__(self) -> str:
-        given = ", ".join(f"{name}={show(value)}" for name, value in self._given.items())
-        return f"{type(self).__name__}({given})"
+        given = (f"{name}={show(v)}" for name, v in self._given.items() if not _waits(v))
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def _of(self, variable: str) -> Self:
+        """Return it as the law of a variable, whose name stands in for a mean that was left out."""
+        own = copy(self)
+        vars(own)["_given"] = {k: variable if _waits(v) else v for k, v in self._given.items()}
+        return own
 
     @abstractmethod
     def _native(self, given: Values) -> tuple[Array, ...]:
@@ -135,6 +148,10 @@ class Distribution(Immutable, ABC):
                 if not holds.all():
                     return rule, int(np.argmin(holds))
         return None
+
+
+def _waits(value: Array | str) -> bool:
+    return isinstance(value, str) and value == _OWN_VALUE
 
 
 def positive(name: str) -> Rule:

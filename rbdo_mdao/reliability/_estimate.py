@@ -43,6 +43,9 @@ class Value:
     def __neg__(self) -> "Value":
         return Value(-self.value, lambda: -self.derivative())
 
+    def __add__(self, other: "Value") -> "Value":
+        return Value(self.value + other.value, lambda: self.derivative() + other.derivative())
+
     def affine(self, factor: float, offset: float) -> "Value":
         """Return ``factor * self + offset``."""
         return Value(factor * self.value + offset, lambda: factor * self.derivative())
@@ -69,6 +72,10 @@ class Estimate:
     true_index: Value | None = None
     #: Returns the sampling error of each entry of d pf / dp.
     gradient_error: Callable[[], Array] | None = None
+    #: Whether no random variable was seen to move the output.
+    constant: bool = False
+    #: For a series system, the index of each member, if the method has them.
+    members: tuple[Value, ...] = ()
 
     @property
     def beta(self) -> Value:

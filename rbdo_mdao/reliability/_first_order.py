@@ -2,19 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._design_point import Finder
+from rbdo_mdao.reliability._entries import Entries
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
-from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit
+from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._method import IRRELEVANT, Method, Task
-from rbdo_mdao.reliability._screening import FEW_ENTRIES, Screen
+from rbdo_mdao.reliability._method import Method, Task
+from rbdo_mdao.reliability._screening import FEW_ENTRIES, Screen, as_output, constant_index
 from rbdo_mdao.reliability._search import Search, Stop
 from rbdo_mdao.reliability._systems import first_order_system
+from rbdo_mdao.reliability._two_sided import either_side
+
+# Models tend to break far out, where the exact index decides nothing.
+_BEYOND_TARGET = 9.0
+_FIRST_REACH = 12.0  # Without a target, a search goes on from here only if it expects the limit.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,27 +40,46 @@ class SearchMethod(Method):
         self._require_choice("screen", True, False)
 
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
-        targets = [task.clear_of for task in tasks if task.clear_of > 0]
-        if len(targets) < len(tasks) or len(tasks) <= FEW_ENTRIES or not self.screen:
+        if len(tasks) == 1:
             return super()._analyse_all(tasks)
-        screen = Screen(tasks[0].limit.response, max(targets))
-        screened = [screen.estimate(task.limit, task.clear_of, task.memory) for task in tasks]
+        found = self._without_targets(tasks) if tasks[0].target is None else self._targeted(tasks)
+        if all(estimate.constant for estimate in found):
+            return found
+        # Beside entries that do scatter, one that does not is no sign of a mistake.
+        message = "no random variable moves this entry"
+        return [
+            replace(
+                each, status=Status.CERTAIN if each.exact_pf else Status.IMPOSSIBLE, message=message
+            )
+            if each.constant
+            else each
+            for each in found
+        ]
+
+    def _targeted(self, tasks: Sequence[Task]) -> list[Estimate]:
+        targets = [task.target or 0.0 for task in tasks]
+        if min(targets) <= 0 or len(tasks) <= FEW_ENTRIES or not self.screen:
+            return super()._analyse_all(tasks)
+        screen = Screen(tasks[0].limit.response, max(targets), max(targets))
+        screened = [screen.estimate(task.limit, task.target or 0.0, task.memory) for task in tasks]
         near = [task for task, found in zip(tasks, screened, strict=True) if found is None]
         searched = iter(super()._analyse_all(near))
         return [found or next(searched) for found in screened]
 
+    def _without_targets(self, tasks: Sequence[Task]) -> list[Estimate]:
+        entries = Entries(
+            lambda side, memory: self._analyse(side, None, memory),
+            tasks[0].system_target,
+            as_union=tasks[0].in_union,
+            screening=self.screen,
+        )
+        groups = [[(s, t.memory.part(j)) for j, s in enumerate(sides_of(t.limit))] for t in tasks]
+        return [reduce(either_side, sides) for sides in entries.estimates(groups)]
+
     def _analyse_system(
         self, system: SystemLimit, target: float | None, memory: Memory
     ) -> Estimate:
-        many = self.screen and system.series and len(system.members) > FEW_ENTRIES
-        if not many or target is None or target <= 0:
-            return first_order_system(self._analyse, system, target, memory)
-        screen = Screen(system.response, target + IRRELEVANT)
-
-        def analyse(side: LimitState, reach: float | None, past: Memory) -> Estimate:
-            return screen.estimate(side, 0.0, past) or self._analyse(side, reach, past)
-
-        return first_order_system(analyse, system, target, memory)
+        return first_order_system(self._analyse, system, target, memory, screening=self.screen)
 
     def _finder(self, limit: LimitState, memory: Memory) -> Finder:
         finder = Finder.start(limit, self.tol, self.maxiter, self.seed)
@@ -71,12 +97,16 @@ def reliability_index(finder: Finder, target: float | None, memory: Memory) -> E
             return estimate
         return steepened(estimate, finder, memory)
 
-    # Far beyond a target the exact index decides nothing, and models tend to break out there.
-    reach = MAX_INDEX if target is None else min(abs(target) + 9, MAX_INDEX)
     if finder.centre.g == 0 and finder.centre.slope > 0:
         return _on_surface(finder.limit, finder.at_centre())
-    found, on_surface = memory.resume(finder, "surface").nearest(reach)
-    memory.keep(finder, "surface", found)
+    most = min(finder.limit.reach, MAX_INDEX if target is None else abs(target) + _BEYOND_TARGET)
+    for reach in (min(_FIRST_REACH, most) if target is None else most, most):
+        found, on_surface = memory.resume(finder, "surface").nearest(reach)
+        memory.keep(finder, "surface", found)
+        point, drop = found.point, finder.centre.g - found.point.g
+        expected = point.g < (most - reach) * max(point.slope, drop / reach)
+        if on_surface or found.failed_at is not None or not expected:
+            break
     if found.failed_at is not None:
         if not target or found.point.radius <= target:
             raise finder.limit.response.failure(found.failed_at)
@@ -110,7 +140,7 @@ def performance_measure(finder: Finder, target: float, memory: Memory) -> Estima
     point = found.point if target else centre
     estimate = replace(
         secant_index(finder, found, radius, target, memory),
-        quantile=_as_output(limit, Value(point.g, lambda: limit.sensitivity(point.u))),
+        quantile=as_output(limit, Value(point.g, lambda: limit.sensitivity(point.u))),
     )
     hidden = found.stop in (Stop.BLOCKED, Stop.LEFT)
     if hidden:
@@ -147,24 +177,13 @@ def secant_index(
     limit, centre, point = finder.limit, finder.centre, found.point
     drop = centre.g - point.g
     if drop <= 1e-13 * max(abs(centre.g), limit.scale):
-        size = limit.scale or memory.first_size or 1.0
-        return Estimate(
-            Value(target + centre.g / size, lambda: limit.sensitivity(centre.u) / size),
-            Status.DOUBTFUL,
-            "no random variable moved the output toward its limit at any point tried, so it is "
-            "treated as deterministic",
-            exact_pf=float(centre.g < 0),
-        )
+        return constant_index(limit, centre.u, target, memory)
 
     def derivative() -> Array:
         d_centre, d_point = limit.sensitivity(centre.u), limit.sensitivity(point.u)
         return radius * (centre.g / drop * d_point - point.g / drop * d_centre) / drop
 
     return _estimate(found, Value(radius + radius * point.g / drop, derivative))
-
-
-def _as_output(limit: LimitState, g: Value) -> Value:
-    return g.affine(limit.sign, limit.bound) if isinstance(limit, OutputLimit) else g
 
 
 def steepened(estimate: Estimate, finder: Finder, memory: Memory) -> Estimate:

@@ -1,7 +1,7 @@
 """The one view of the model that every method has: g(u; p), failing where g < 0."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from openmdao.core.analysis_error import AnalysisError
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._evaluator import Evaluator, Stencil
 from rbdo_mdao.probability._law import Law
+from rbdo_mdao.reliability._estimate import MAX_INDEX
 
 
 class Response:
@@ -33,8 +34,10 @@ class Response:
         fixed = p[passed]
         unbounded = np.full(fixed.size, np.inf)
         lower, upper = self.transform.support
-        self._stencil = Stencil(
-            scale=np.concatenate([self.transform.spread, 0.1 * np.where(fixed, abs(fixed), 1.0)]),
+        # A parameter that an optimizer has brought next to zero keeps the scale that it had.
+        sizes = np.where(fixed, np.maximum(abs(fixed), self._least_size[passed]), 1.0)
+        self.stencil = Stencil(
+            scale=np.concatenate([self.transform.spread, 0.1 * sizes]),
             lower=np.concatenate([lower, -unbounded]),
             upper=np.concatenate([upper, unbounded]),
         )
@@ -81,13 +84,13 @@ class Response:
 
     def to_inputs(self, u: Array, slopes: Array) -> Array:
         """Turn a derivative in the model's input vector into one in p at fixed u."""
-        total = self.transform.pullback_inputs(u, slopes[: self.size])
-        total[self.passed] += slopes[self.size :]
+        total = self.transform.pullback_inputs(u, slopes[..., : self.size])
+        total[..., self.passed] += slopes[..., self.size :]
         return total
 
     def _derivative(self, u: Array, row: int, columns: Indices) -> Array:
         x = self.model_inputs(u)
-        return self.evaluator.jacobian(x, np.array([row]), columns, self._stencil)[0]
+        return self.evaluator.jacobian(x, np.array([row]), columns, self.stencil)[0]
 
     def failure(self, u: Array) -> AnalysisError:
         """Return the error for a failed run that an analysis cannot get round."""
@@ -115,6 +118,11 @@ class LimitState(ABC):
     def scale(self) -> float:
         """The size of the numbers whose difference is g, if known; otherwise 0."""
         return 0.0
+
+    @property
+    def reach(self) -> float:
+        """The distance from the origin beyond which nothing matters to the question asked."""
+        return MAX_INDEX
 
     def values(self, u: Array, *, remember: bool = True) -> Array:
         """Return g at each row of `u`; NaN where the model failed."""
@@ -148,10 +156,13 @@ class OutputLimit(LimitState):
     row: int
     sign: float
     bound: float
+    #: The output's typical size, where the bound does not show it.
+    unit: float = 0.0
+    reach: float = field(default=MAX_INDEX, compare=False)
 
     @property
     def scale(self) -> float:
-        return abs(self.bound)
+        return self.unit or abs(self.bound)
 
     def of_outputs(self, y: Array) -> Array:
         return self.sign * (y[:, self.row] - self.bound)
@@ -182,30 +193,37 @@ class SystemLimit(LimitState):
 
     @cached_property
     def sizes(self) -> Array:
-        origin = np.zeros(self.size)
-        sizes = [np.nan_to_num(abs(m.value(origin))) or m.scale or 1.0 for m in self.members]
-        return np.array(sizes)
+        pairs = zip(np.nan_to_num(abs(self._at_origin)), self.members, strict=True)
+        return np.array([size or member.scale or 1.0 for size, member in pairs])
+
+    @cached_property
+    def _at_origin(self) -> Array:
+        y = self.response.values(np.zeros((1, self.size)))
+        return np.concatenate([member.of_outputs(y) for member in self.members])
 
     def members_of_outputs(self, y: Array) -> Array:
         """Return the members' scaled g, one column each."""
-        return np.column_stack([member.of_outputs(y) for member in self.members]) / self.sizes
+        g = np.column_stack([member.of_outputs(y) for member in self.members]) / self.sizes
+        # A member that is pinned to its limit, as a fixed first node may be, would hide the others.
+        return np.where(self.series & (self._at_origin == 0) & (g == 0), 1.0, g)
 
     def of_outputs(self, y: Array) -> Array:
         return (np.min if self.series else np.max)(self.members_of_outputs(y), axis=1)
 
     def gradient(self, u: Array) -> Array:
-        i = self._governing(u)
+        i = self.governing(u)
         return self.members[i].gradient(u) / self.sizes[i]
 
     def sensitivity(self, u: Array) -> Array:
-        i = self._governing(u)
+        i = self.governing(u)
         return self.members[i].sensitivity(u) / self.sizes[i]
 
     def flipped(self) -> "SystemLimit":
         members = tuple(member.flipped() for member in self.members)
         return SystemLimit(self.response, members, not self.series)
 
-    def _governing(self, u: Array) -> int:
+    def governing(self, u: Array) -> int:
+        """Return the number of the member whose g is the system's at `u`."""
         g = self.members_of_outputs(self.response.values(u[None]))[0]
         return int(np.argmin(g) if self.series else np.argmax(g))
 

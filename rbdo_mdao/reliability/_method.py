@@ -16,9 +16,6 @@ from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._moments import Moments, integration_rule, weighted_moments
 from rbdo_mdao.reliability._two_sided import either_side
 
-#: A member whose index is this far above its system's target adds next to nothing to it.
-IRRELEVANT = 2.0
-
 
 @dataclass(frozen=True)
 class Task:
@@ -29,12 +26,8 @@ class Task:
     memory: Memory
     #: The strictest target among the systems that it belongs to.
     system_target: float | None = None
-
-    @property
-    def clear_of(self) -> float:
-        """The index beyond which the exact value decides nothing; 0 if there is none."""
-        in_system = 0.0 if self.system_target is None else self.system_target + IRRELEVANT
-        return in_system if self.target is None else self.target
+    #: Whether it matters only as a member of series systems.
+    in_union: bool = False
 
 
 class Method(ABC):

@@ -3,12 +3,46 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import Array, Indices
 
 _POINTS = 4096
 _DEPENDENT = 1e-5  # A normal this close to the span of earlier ones lies in it.
+_FEW_PLANES = 20  # Up to this many, a union keeps them all.
+_HIDDEN = 2e-4  # What a plane must add to the nearest kept one, as a share of the likeliest.
+
+
+def log_union(normals: Array, indices: Array) -> tuple[float, float]:
+    """Return the log probability of failing beyond any of some planes, nearest first, and -1.
+
+    If the origin fails, return that of being safe, which keeps its digits, and 1.
+    """
+    if indices[0] < 0:
+        return polyhedron(-normals, -indices)[0], 1.0
+    # The union, cut into the parts where each plane is the first to be crossed.
+    signs = [np.r_[-np.ones(i), 1.0] for i in range(len(indices))]
+    cuts = [polyhedron(s[:, None] * normals[: s.size], s * indices[: s.size]) for s in signs]
+    return float(logsumexp([cut[0] for cut in cuts])), -1.0
+
+
+def exposed(normals: Array, indices: Array) -> Indices:
+    """Return those of some planes, nearest first, that are not all but hidden behind another."""
+    if len(indices) <= _FEW_PLANES:
+        return np.arange(len(indices))
+    rate = max(abs(indices[0]), 1.0)
+    share = np.exp(log_ndtr(-indices) - log_ndtr(-indices[0]))
+    kept, adds = [0], np.full(len(indices), np.inf)
+    while True:
+        # Two tails overlap as in the model of Husler and Reiss (1989).
+        apart = rate * np.linalg.norm(normals - normals[kept[-1]], axis=1) + 1e-12
+        lead = rate * (indices[kept[-1]] - indices) / apart
+        beyond = share * ndtr(apart / 2 + lead) - share[kept[-1]] * ndtr(lead - apart / 2)
+        adds = np.minimum(adds, np.minimum(beyond, share))
+        adds[kept] = 0.0
+        if adds.max() < _HIDDEN:
+            return np.sort(kept)
+        kept.append(int(np.argmax(adds)))
 
 
 def polyhedron(normals: Array, offsets: Array) -> tuple[float, Array]:

@@ -10,15 +10,15 @@ from scipy.special import logsumexp, ndtri_exp
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._adjoint import design_point_adjoint
+from rbdo_mdao.reliability._entries import NEGLIGIBLE, Entries
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
 from rbdo_mdao.reliability._joint_point import joint_adjoint, joint_design_point
-from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
+from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._polyhedron import polyhedron
+from rbdo_mdao.reliability._polyhedron import exposed, log_union, polyhedron
 from rbdo_mdao.reliability._search import Point
 
 Analyse = Callable[[LimitState, float | None, Memory], Estimate]
-_NEGLIGIBLE = np.log(1e-8)
 _STEP = 1e-3
 
 
@@ -42,42 +42,51 @@ class _Part:
 
 
 def first_order_system(
-    analyse: Analyse, system: SystemLimit, target: float | None, memory: Memory
+    analyse: Analyse, system: SystemLimit, target: float | None, memory: Memory, *, screening: bool
 ) -> Estimate:
     """Return the estimate for a system whose members `analyse` treats one by one."""
-    together = system.response.evaluator.together
+    sides = [
+        [(side, memory.part((i, j))) for j, side in enumerate(sides_of(member))]
+        for i, member in enumerate(system.members)
+    ]
 
-    def analysed(side: LimitState, past: Memory) -> _Member:
-        return _Member(side, past, analyse(side, target, past))
+    def own(side: LimitState, past: Memory) -> Estimate:
+        return analyse(side, target, past)
 
-    def group(i: int, member: LimitState) -> list[_Member]:
-        sides = member.members if isinstance(member, SystemLimit) else (member,)
-        return together(partial(analysed, s, memory.part((i, j))) for j, s in enumerate(sides))
-
-    groups = together(partial(group, i, member) for i, member in enumerate(system.members))
     if system.series:
-        return _series([member for group in groups for member in group])
-    return _parallel(groups, memory)
+        found = Entries(own, target, as_union=True, screening=screening).estimates(sides)
+    else:
+        together = system.response.evaluator.together
+        found = together(partial(together, [partial(own, *s) for s in group]) for group in sides)
+    groups = [
+        [_Member(*side, estimate) for side, estimate in zip(*pair, strict=True)]
+        for pair in zip(sides, found, strict=True)
+    ]
+    if not system.series:
+        return _parallel(groups, memory)
+    each = tuple(min((e.index for e in group), key=lambda index: index.value) for group in found)
+    return replace(_series([member for group in groups for member in group]), members=each)
 
 
 def _series(members: list[_Member]) -> Estimate:
+    # One that is safe and that nothing moves has no say, unless they are all like that.
+    members = [m for m in members if m.estimate.exact_pf or not m.estimate.constant] or members
     members = sorted(members, key=lambda member: (member.beta, member.estimate.index.value))
     worst = members[0].estimate
-    reach = max(worst.beta.value, 0) ** 2 - 2 * _NEGLIGIBLE
+    reach = max(worst.beta.value, 0) ** 2 + NEGLIGIBLE
     members = [m for m in members if _has_plane(m) and (m.beta < 0 or m.beta**2 < reach)]
     if worst.exact_pf is not None or len(members) < 2:
         return worst
+    # Where planes are borrowed, the turning of a few would not be offset by that of the others.
+    turning = all(m.estimate.u is not None or m.beta > members[0].beta + 1 for m in members)
+    searched = next((m.estimate for m in members if m.estimate.u is not None), worst)
+    judged = _with_worst_status(worst if worst.u is not None else searched, members)
+    members = [members[i] for i in exposed(*_planes(members))]
 
     normals, betas = _planes(members)
-    if betas[0] < 0:
-        log = polyhedron(-normals, -betas)[0]  # of being safe, which keeps its digits
-    else:  # The union, cut into the parts where each member is the first to fail.
-        signs = [np.r_[-np.ones(i), 1.0] for i in range(len(members))]
-        cuts = [polyhedron(s[:, None] * normals[: s.size], s * betas[: s.size]) for s in signs]
-        log = logsumexp([cut[0] for cut in cuts])
-    side = 1.0 if betas[0] < 0 else -1.0
-    beta = _index(_Part(log, lambda: -side * _own_point_slope(members, -1.0, log)), side)
-    estimate = replace(_with_worst_status(worst, members), index=beta, true_index=None)
+    log, side = log_union(normals, betas)
+    beta = _index(_Part(log, lambda: -side * _own_point_slope(members, -1.0, log, turning)), side)
+    estimate = replace(judged, index=beta, true_index=None)
     if betas[0] < 0 and worst.true_index:  # Keep the guidance of a design that is far too weak.
         lead, own = worst.index, worst.true_index
         guide = Value(
@@ -102,7 +111,7 @@ def _parallel(groups: list[list[_Member]], memory: Memory) -> Estimate:
     corners = {tuple(j for j, _ in corner): [m for _, m in corner] for corner in product(*sides)}
     rough = {key: polyhedron(*_planes(members))[0] for key, members in corners.items()}
     keys = sorted(rough, key=lambda key: -rough[key])
-    keys = keys[:1] + [key for key in keys[1:] if rough[key] > rough[keys[0]] + _NEGLIGIBLE]
+    keys = keys[:1] + [key for key in keys[1:] if rough[key] > rough[keys[0]] - NEGLIGIBLE / 2]
 
     found = [_corner(corners[key], rough[key], memory.part(key)) for key in keys]
     parts = [part for part, _ in found if part.log > -np.inf]
@@ -161,7 +170,9 @@ def _change_along(limit: LimitState, point: Point, way: Array) -> tuple[Array, A
     return (limit.gradient(there) - point.gradient) / step, d_sensitivity / step
 
 
-def _own_point_slope(members: Sequence[_Member], others: float, log: float) -> Array:
+def _own_point_slope(
+    members: Sequence[_Member], others: float, log: float, turning: bool = True
+) -> Array:
     """Return d pf / dp over ``exp(log)``, for planes at the members' own design points."""
     normals, betas = _planes(members)
     total = np.zeros(members[0].limit.response.p.size)
@@ -173,7 +184,7 @@ def _own_point_slope(members: Sequence[_Member], others: float, log: float) -> A
         total -= weight * member.estimate.beta.derivative()
         # Turning a plane toward the centroid of its face sweeps up probability.
         u, across = member.estimate.u, centroid - betas[i] * normals[i]
-        if u is None:  # A screened member has no design point to turn about.
+        if u is None or not turning:  # A screened member has no design point to turn about.
             continue
         distance = float(normals[i] @ u)
         on_surface = member.estimate.status is Status.CONVERGED and abs(distance) > 0.05

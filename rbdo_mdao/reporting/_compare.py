@@ -14,10 +14,10 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from rbdo_mdao._errors import ReliabilityWarning
-from rbdo_mdao.components import _verify
+from rbdo_mdao.components._lookup import analyses_of, named_modes, reliability_comps
 from rbdo_mdao.components._owner import AnalysisOwner
 from rbdo_mdao.drivers._sequential import SequentialDriver
-from rbdo_mdao.drivers._space import DesignSpace, cost_of
+from rbdo_mdao.drivers._space import DesignSpace, cost_label, cost_of
 from rbdo_mdao.evaluation._openmdao_private import (
     driver_metadata,
     scaled_bounds,
@@ -28,6 +28,7 @@ from rbdo_mdao.problems._catalog import load
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reporting._comparison import Comparison, ComparisonRow
 from rbdo_mdao.reporting._strategies import Strategy, crossed, labelled
+from rbdo_mdao.verification import _verify
 
 Builder = Callable[[], om.Problem]
 _FEASIBLE = 1e-3  # In the driver's scaling, and relative to a bound that exceeds 1.
@@ -84,7 +85,7 @@ def compare(
         raise ValueError("compare: give either strategies, or methods and drivers, not both.")
     chosen = crossed(methods, drivers) if strategies is None else labelled(strategies)
     _verify.check_sampling_options("compare", rtol, max_calls)
-    build = _checked_builder(problem)
+    build, label = _checked_builder(problem)
     rows = []
     for strategy in chosen:
         with _quiet() as caught:
@@ -92,15 +93,15 @@ def compare(
             if verify and prob is not None:
                 row = _verified(row, prob, rtol, max_calls)
         rows.append(replace(row, warnings=tuple(dict.fromkeys(str(w.message) for w in caught))))
-    return Comparison(rows)
+    return Comparison(rows, label)
 
 
 def describe(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _checked_builder(problem: str | Builder) -> Builder:
-    """Refuse, before any analysis, a problem that no strategy could solve."""
+def _checked_builder(problem: str | Builder) -> tuple[Builder, str]:
+    """Return the builder and what to call its objective; refuse what no strategy could solve."""
     build = partial(load, problem) if isinstance(problem, str) else problem
     if not callable(build):
         raise TypeError(
@@ -115,11 +116,11 @@ def _checked_builder(problem: str | Builder) -> Builder:
             raise ValueError("The function returns the same model twice; build it in the function.")
         if setup_arguments(prob) is None:
             prob.setup()
-        _verify.reliability_comps(prob)
+        reliability_comps(prob)
         prob.final_setup()
     if not prob.model.get_objectives() or not prob.model.get_design_vars():
         raise ValueError("There is nothing to optimize: add an objective and design variables.")
-    return build
+    return build, cost_label(prob.driver)
 
 
 @contextmanager
@@ -177,7 +178,7 @@ def _change_method(prob: om.Problem, method: Method) -> None:
     prob.setup(**arguments)
     for name in _output_values(prob).keys() & values.keys():
         prob.set_val(name, values[name])
-    for _, mode, name in _verify.named_modes(_verify.reliability_comps(prob)):
+    for _, mode, name in named_modes(analyses_of(prob)):
         if mode.has_target and mode.method != method:
             message = f"{name!r} keeps the method that it names, {type(mode.method).__name__}."
             warnings.warn(message, ReliabilityWarning, stacklevel=2)
@@ -229,5 +230,5 @@ def _verified(row: ComparisonRow, prob: om.Problem, rtol: float, max_calls: int)
 
 
 def _calls(prob: om.Problem) -> tuple[int, int]:
-    calls = [comp.calls for comp in _verify.reliability_comps(prob)]
+    calls = [comp.calls for comp in reliability_comps(prob)]
     return sum(each.values for each in calls), sum(each.gradients for each in calls)

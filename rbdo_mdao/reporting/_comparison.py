@@ -10,7 +10,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import suggest
 from rbdo_mdao._table import Table
-from rbdo_mdao.components._verify import VerifiedMode
+from rbdo_mdao.components._verification import VerifiedMode
 
 _WARNINGS_SHOWN = 3
 _MODE_COLUMNS = ("pf", "pf_low", "pf_high", "target", "verdict")
@@ -51,12 +51,12 @@ class ComparisonRow:
 class Comparison(Sequence[ComparisonRow]):
     """What `compare` returns: a `ComparisonRow` for each strategy, by position or by label."""
 
-    def __init__(self, rows: Iterable[ComparisonRow]) -> None:
-        self._rows = tuple(rows)
+    def __init__(self, rows: Iterable[ComparisonRow], cost_label: str = "cost") -> None:
+        self._rows, self.cost_label = tuple(rows), cost_label
 
     def __getitem__(self, key: int | slice | str) -> Any:
         if isinstance(key, slice):
-            return Comparison(self._rows[key])
+            return Comparison(self._rows[key], self.cost_label)
         if not isinstance(key, str):
             return self._rows[key]
         by_label = {row.label: row for row in self}
@@ -94,7 +94,8 @@ class Comparison(Sequence[ComparisonRow]):
         Table(heading, lines).write_csv(path)
 
     def _tables(self) -> list[Table]:
-        heading = ("strategy", "success", "cost", "points", "gradients", "seconds", "design")
+        cost = self.cost_label
+        heading = ("strategy", "success", cost, "points", "gradients", "seconds", "design")
         lines = [
             (
                 row.label,

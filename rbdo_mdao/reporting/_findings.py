@@ -6,8 +6,10 @@ import numpy as np
 import openmdao.api as om
 from scipy.special import ndtr
 
+from rbdo_mdao.components._lookup import analyses_of, is_current, named_modes
+from rbdo_mdao.components._records import result_of
 from rbdo_mdao.components._result import ReliabilityResult
-from rbdo_mdao.components._verify import VerifiedMode, named_modes, reliability_comps
+from rbdo_mdao.components._verification import VerifiedMode
 from rbdo_mdao.drivers._sequential import SequentialDriver
 
 
@@ -42,16 +44,17 @@ class History:
 
 
 def findings(prob: om.Problem) -> list[Finding]:
-    comps = reliability_comps(prob)
-    if any(comp._bound.latest is None for comp in comps):
+    analyses = analyses_of(prob)
+    if any(analysis.latest is None for analysis in analyses):
         raise RuntimeError("There are no results yet; call run_model or run_driver first.")
-    if not all(comp._is_current(prob) for comp in comps):
+    if not is_current(prob):
         raise RuntimeError("An input has changed since the results; call run_model first.")
     found = []
-    for comp, mode, name in named_modes(comps):
-        latest = comp._bound.latest
+    for analysis, mode, name in named_modes(analyses):
+        latest = analysis.latest
         assert latest is not None
-        found.append(Finding(name, comp.result(mode.name), latest.verified.get(mode.name)))
+        result = result_of(analysis, mode.name, latest)
+        found.append(Finding(name, result, latest.verified.get(mode.name)))
     return found
 
 
@@ -62,7 +65,7 @@ def histories(prob: om.Problem) -> list[History]:
             *((c.points, c.worst_margin, c.cost) for c in driver.history), strict=True
         )
         return [History(type(driver).__name__, list(points), list(margins), list(costs))]
-    analyses = [comp._bound for comp in reliability_comps(prob) if comp._bound.history]
+    analyses = [analysis for analysis in analyses_of(prob) if analysis.history]
     return [
         History(each.path, [n for n, _ in each.history], [m for _, m in each.history], None)
         for each in analyses

@@ -13,8 +13,9 @@ import numpy as np
 import openmdao.api as om
 
 from rbdo_mdao._table import Table
-from rbdo_mdao.components._verify import reliability_comps
+from rbdo_mdao.components._lookup import analyses_of, reliability_comps
 from rbdo_mdao.drivers._sequential import SequentialDriver
+from rbdo_mdao.drivers._space import cost_label, is_maximized
 from rbdo_mdao.evaluation._openmdao_private import declared_bounds
 from rbdo_mdao.reporting._findings import Finding, findings, histories
 from rbdo_mdao.reporting._result_plots import plot_convergence, plot_importance, plot_probabilities
@@ -89,8 +90,8 @@ def _warnings(prob: om.Problem) -> str:
         for each in findings(prob)
         if not each.result.converged
     ]
-    for comp in reliability_comps(prob):
-        notes += comp._bound.warnings
+    for analysis in analyses_of(prob):
+        notes += analysis.warnings
     return "".join(f"<p>{escape(note)}</p>" for note in list(dict.fromkeys(notes))[:_MOST_ROWS])
 
 
@@ -130,8 +131,9 @@ def _probabilities(prob: om.Problem, found: list[Finding]) -> str:
 
 def _design(prob: om.Problem) -> str:
     driver = prob.driver
+    role = "objective (maximized)" if is_maximized(driver) else "objective"
     rows: list[tuple[str, ...]] = [
-        (name, "objective", _number(np.ravel(value)[0]), "-", "-")
+        (name, role, _number(np.ravel(value)[0]), "-", "-")
         for name, value in driver.get_objective_values(driver_scaling=False).items()
     ]
     kinds = {
@@ -149,8 +151,7 @@ def _design(prob: om.Problem) -> str:
                         (label + (f" ({units})" if units else ""), kind, *map(_number, entry))
                     )
     if not rows:
-        for comp in reliability_comps(prob):
-            analysis = comp._bound
+        for analysis in analyses_of(prob):
             if analysis.latest and analysis.layout.size:
                 return f"<p>{escape(analysis.layout.describe(analysis.latest.response.p))}</p>"
         return ""
@@ -166,7 +167,7 @@ def _convergence(prob: om.Problem) -> str:
         for course in courses
         for i, (points, margin) in enumerate(zip(course.points, course.worst_margins, strict=True))
     ]
-    table = _limited(("of", "model runs", "cost", "worst margin"), rows)
+    table = _limited(("of", "model runs", cost_label(prob.driver), "worst margin"), rows)
     return _image(plot_convergence, prob) + _folded("The numbers", table)
 
 
@@ -185,8 +186,9 @@ def _importance(prob: om.Problem, found: list[Finding]) -> str:
 def _runs(prob: om.Problem) -> str:
     def rows() -> Iterator[tuple[object, ...]]:
         for comp in reliability_comps(prob):
-            source = "differences" if comp._bound.evaluator.differences else "the model"
-            yield comp._bound.path, *vars(comp.calls).values(), source
+            analysis = comp._current_analysis()
+            source = "differences" if analysis.evaluator.differences else "the model"
+            yield analysis.path, *vars(comp.calls).values(), source
 
     return Table(("group", "runs", "gradients", "failed", "derivatives from"), list(rows())).html()
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import openmdao.api as om
 
+from rbdo_mdao.drivers._space import cost_label
 from rbdo_mdao.reporting._comparison import Comparison
 from rbdo_mdao.reporting._figures import (
     BLUE,
@@ -79,7 +80,7 @@ def plot_convergence(prob: om.Problem) -> "Figure":
         axes[-1].plot(course.points, course.worst_margins, "o-", ms=4, c=colour, label=course.label)
         if course.costs:
             axes[0].plot(course.points, course.costs, "o-", ms=4, c=colour)
-            axes[0].set_ylabel("cost")
+            axes[0].set_ylabel(cost_label(prob.driver))
     axes[-1].axhline(0, color="black", lw=0.8)
     axes[-1].set_ylabel("worst margin")
     margins = np.concatenate([course.worst_margins for course in courses])
@@ -138,7 +139,7 @@ def plot_comparison(comparison: Comparison) -> "Figure":
     axes[0].bar_label(bars, fmt="{:,.0f}", padding=2, fontsize=8)
     axes[0].set(xlabel="model runs", xlim=(0, 1.2 * max(row.points for row in comparison) + 1))
     axes[1].scatter([np.nan if r.cost is None else r.cost for r in comparison], rows, c=colours)
-    axes[1].set_xlabel("cost")
+    axes[1].set_xlabel(comparison.cost_label)
     axes[1].ticklabel_format(axis="x", useOffset=False)
     axes[1].locator_params(axis="x", nbins=4)
     if worst:

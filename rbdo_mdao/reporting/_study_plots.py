@@ -9,9 +9,10 @@ from scipy.special import ndtr
 
 from rbdo_mdao._errors import suggest
 from rbdo_mdao.components._analysis import Analysis
+from rbdo_mdao.components._lookup import current_analyses, named_modes
 from rbdo_mdao.components._mode import Entry
-from rbdo_mdao.components._verify import current_comps, named_modes
-from rbdo_mdao.drivers._space import cost_of
+from rbdo_mdao.components._records import result_of
+from rbdo_mdao.drivers._space import cost_label, cost_of
 from rbdo_mdao.evaluation._openmdao_private import setup_arguments
 from rbdo_mdao.reliability._limit_state import OutputLimit, SystemLimit, sides_of
 from rbdo_mdao.reliability._pma import PMA
@@ -55,7 +56,7 @@ def plot_limit_states(prob: om.Problem, x: str, y: str, *, points: int = 21) -> 
     outputs = analysis.evaluator.values(inputs)
 
     figure, (axes,) = new_figure(5.0)
-    plain = [mode for mode in modes if not mode.is_system]
+    plain = [mode for mode in modes if mode.required or not mode.is_system]
     for mode, colour in zip(plain, COLOURS * len(plain), strict=False):
         limit = SystemLimit(response, tuple(e.limit(response) for e in mode.entries), series=True)
         g = np.ma.masked_invalid(limit.of_outputs(outputs).reshape(points, points))
@@ -63,7 +64,7 @@ def plot_limit_states(prob: om.Problem, x: str, y: str, *, points: int = 21) -> 
             continue
         axes.contourf(*grid, g, [g.min(), 0], colors=[colour], alpha=0.15)
         axes.contour(*grid, g, [0], colors=[colour])
-        axes.plot([], [], color=colour, label=f"{mode.name} fails")
+        axes.plot([], [], color=colour, label=f"{mode.title} fails")
         worst = min(estimates[mode.name], key=lambda estimate: estimate.index.value)
         if worst.u is not None:
             axes.plot(*response.model_inputs(worst.u)[columns], "o", color=colour)
@@ -91,10 +92,10 @@ def _entry_labels(analysis: Analysis) -> dict[str, tuple[int, str]]:
 
 def _plane(prob: om.Problem, x: str, y: str) -> tuple[Analysis, list[int]]:
     known: set[str] = set()
-    for comp in current_comps(prob):
-        labels = _entry_labels(comp._bound)
+    for analysis in current_analyses(prob):
+        labels = _entry_labels(analysis)
         if x != y and {x, y} <= set(labels):
-            return comp._bound, [labels[x][0], labels[y][0]]
+            return analysis, [labels[x][0], labels[y][0]]
         known |= set(labels)
     for name in {x, y} - known:
         raise ValueError(f"{name!r} is not a declared input of a model. {suggest(name, known)}")
@@ -110,11 +111,12 @@ def plot_index_curve(prob: om.Problem, mode: str, *, points: int = 12) -> "Figur
     """
     if not isinstance(points, int) or not 2 <= points <= _MOST_GRID:
         raise ValueError(f"points={points!r} must be a whole number from 2 to {_MOST_GRID}.")
-    modes = {name: (c, m) for c, m, name in named_modes(current_comps(prob)) if not m.is_system}
+    modes = {name: (a, m) for a, m, name in named_modes(current_analyses(prob)) if not m.is_system}
     if mode not in modes:
         raise ValueError(f"There is no failure mode {mode!r}. {suggest(mode, modes)}")
-    comp, found = modes[mode]
-    analysis, result = comp._bound, comp.result(found.name)
+    analysis, found = modes[mode]
+    assert analysis.latest is not None
+    result = result_of(analysis, found.name, analysis.latest)
     if not analysis.law.smooth:
         raise ValueError("The curve needs PMA, which cannot serve add_joint.")
     entry = next(entry for entry in found.entries if entry.label == result.name)
@@ -169,5 +171,8 @@ def plot_cost_of_reliability(
         axes.plot(indices, np.where(solved, np.nan, costs), "x", c=RED, label="not solved")
         axes.legend()
     axes.set_xticks(indices, [f"{beta:g}\n{ndtr(-beta):.1e}" for beta in indices])
-    axes.set(xlabel="target reliability index, and probability of failure", ylabel="optimal cost")
+    axes.set(
+        xlabel="target reliability index, and probability of failure",
+        ylabel=f"optimal {cost_label(prob.driver)}",
+    )
     return figure

@@ -226,7 +226,7 @@ def test_declaring_after_setup_is_noticed():
 
 def test_an_invalid_input_is_named_and_leaves_no_stale_result():
     rel = group(lambda x: x, {"x": rb.Normal(mean=3, std="s")})
-    prob = problem(rel)
+    prob = problem(rel, s=1)
     prob.run_model()
     prob.set_val("s", -1)
     with pytest.raises(om.AnalysisError, match=r"std=-1 \(input 's'\)"):

@@ -241,7 +241,7 @@ def test_a_factory_need_not_take_num_nodes():
         (lambda: as_model(om.Problem()), "is a Problem; pass the class"),
         (lambda: as_model("beam"), "but is 'beam'"),
         (lambda: as_model(lambda x: x), "needs x.*FunctionModel"),
-        (lambda: bind(om.Problem, [], []), "must return an OpenMDAO Group or Component"),
+        (lambda: bind(dict, [], []), "must return an OpenMDAO Group or Component"),
         (lambda: OpenMDAOModel(Product, mode="reverse"), "but is 'reverse'"),
         (lambda: OpenMDAOModel(Product, derivatives="cs"), "but is 'cs'"),
         (lambda: OpenMDAOModel(Product, num_nodes=0), "positive integer"),

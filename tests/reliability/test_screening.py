@@ -23,7 +23,7 @@ def stresses(method, seed=0, **bounds):
     rel.add_random("x", rb.Lognormal(mean="d", cov=np.full(5, 0.15)))
     rel.add_random("v", rb.Normal(mean=0, std=1))
     rel.add_failure_mode("s", beta=3, upper=2, **bounds)
-    prob = problem(rel)
+    prob = problem(rel, d=1)
     prob.run_model()
     return prob
 

@@ -109,7 +109,7 @@ class AnchoredMethod(SearchMethod):
             return estimate
 
         if isinstance(limit, SystemLimit):
-            first = first_order_system(search, limit, target, memory)
+            first = first_order_system(search, limit, target, memory, screening=self.screen)
         else:
             first = search(limit, target, memory)
         if first.exact_pf is not None or first.status is Status.OUT_OF_RANGE:
@@ -182,9 +182,11 @@ def _anchors(event: LimitState, searches: Searches, side: float) -> list[Anchor]
     origin = np.zeros(event.size)
 
     def distance(member: LimitState) -> float:
-        estimate = searches[member][0]
         if member.value(origin) < 0:
             return 0.0
+        if member not in searches:  # It is remote, or beside one that was searched.
+            return np.inf
+        estimate = searches[member][0]
         found = estimate.u is not None and estimate.status is not Status.OUT_OF_RANGE
         return float(norm(estimate.u)) if found and estimate.u is not None else np.inf
 
@@ -195,7 +197,7 @@ def _anchors(event: LimitState, searches: Searches, side: float) -> list[Anchor]
     for corner in sorted(corners, key=lambda corner: distances[corner[0]]):
         if distances[corner[0]] ** 2 >= reach:
             break
-        if anchor := _anchor(corner, *searches[corner[0]], side):
+        if corner[0] in searches and (anchor := _anchor(corner, *searches[corner[0]], side)):
             anchors.append(anchor)
             reach = min(reach, anchor.radius**2 + NEGLIGIBLE)
     return sorted((a for a in anchors if a.radius**2 < reach), key=lambda a: a.radius)

@@ -184,7 +184,7 @@ def guided(estimate: Estimate, limit: LimitState, target: float | None, memory: 
     if target is None or target <= 0 or estimate.index.value >= -2 or estimate.exact_pf is not None:
         return estimate
     while isinstance(limit, SystemLimit):
-        position = limit._governing(np.zeros(limit.size))
+        position = limit.governing(np.zeros(limit.size))
         limit, memory = limit.members[position], memory.part(position)
     try:
         finder = Finder.start(limit, tol=1e-6, maxiter=1, seed=0)

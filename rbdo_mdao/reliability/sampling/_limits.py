@@ -55,7 +55,7 @@ class _Balanced(SystemLimit):
         return {}
 
     def sensitivity(self, u: Array) -> Array:
-        i = self._governing(u)
+        i = self.governing(u)
         member, (size, ends) = self.members[i], self._quartiles[i]
         if ends is None:
             return member.sensitivity(u) / size

@@ -43,9 +43,9 @@ class Verified:
     reached: bool
     message: str
     #: A most probable point in u of each failure region found, likeliest first.
-    regions: tuple[Array, ...]
+    regions: tuple[Array, ...] = ()
     #: Each region's share of pf.
-    shares: tuple[float, ...]
+    shares: tuple[float, ...] = ()
 
 
 def verify_limit(
@@ -55,8 +55,10 @@ def verify_limit(
     max_calls: int,
     seed: int,
     memory: Memory,
+    spent: int = 0,
     negligible: float = 0.0,
     explore: bool = True,
+    may_be_constant: bool = False,
 ) -> Verified:
     """Estimate the probability that g < 0 or that the model fails to run.
 
@@ -64,8 +66,8 @@ def verify_limit(
     ----------
     rtol : float
         The half-width of the 95% interval to reach, relative to the probability.
-    max_calls : int
-        Most new model runs, searches included.
+    max_calls, spent : int
+        Most new model runs, searches included, and how many of those are already gone.
     seed : int
         Samples are fresh for every seed, and for every call with the same `memory`.
     memory : Memory
@@ -74,10 +76,14 @@ def verify_limit(
         Stop as soon as the interval lies below this probability.
     explore : bool
         False skips the probes for new regions, and starts from those in `memory`.
+    may_be_constant : bool
+        Whether an output that no probe changes is believed to be deterministic. Otherwise it may be
+        a flag that is raised only rarely, and plain sampling bounds that.
     """
-    last_call = limit.response.evaluator.calls.values + max_calls
+    last_call = limit.response.evaluator.calls.values + max_calls - spent
     metered = Metered(limit.response, limit, last_call)
     verification = _Verification(metered, Precision(rtol, negligible), seed, memory)
+    verification.may_be_constant = may_be_constant
     with suppress(BudgetEndedError):
         verification.run(explore)
         verification.check_failed_runs()
@@ -97,13 +103,14 @@ class _Verification:
         self.points = np.zeros((0, limit.size))
         self.tally: Tally | None = None
         self.surveyed = True
-        self.sporadic = False
+        self.sporadic = self.may_be_constant = False
 
     def run(self, explore: bool) -> None:
         if not self.limit.response.law.smooth:  # There is no surface to search.
             self.tally = self.plain.finish(self.plain.add(256), self.precision)
             return
-        if not self.limit.value(self.limit.centre()) > 0:
+        g = self.limit.value(self.limit.centre())
+        if not (g > 0 or (g == 0 and self.may_be_constant and self._is_flat())):
             self._try_plain_sampling()
             return
         survey = self.survey
@@ -140,6 +147,9 @@ class _Verification:
             if self.plain.broken:
                 self.tally = self.plain.finish(plain, self.precision)
                 return
+
+    def _is_flat(self) -> bool:
+        return not self.limit.gradient(self.limit.centre()).any()
 
     def _try_plain_sampling(self) -> None:
         self.tally = self.plain.add(128)
@@ -183,7 +193,9 @@ class _Verification:
         return replace(tally, masses=masses.astype(float))
 
     def _without_regions(self) -> None:
-        if not all(member.cleared for member in self.survey.members):
+        cleared = [member.cleared for member in self.survey.members]
+        constant = self.survey.rest_is_constant and (self.may_be_constant or any(cleared))
+        if not (all(cleared) or constant):
             self._fall_back()
             return
         reach = self.survey.reach

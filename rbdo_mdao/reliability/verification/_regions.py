@@ -17,7 +17,8 @@ from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._joint_point import joint_design_point
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._search import Stop
+from rbdo_mdao.reliability._screening import FEW_ENTRIES
+from rbdo_mdao.reliability._search import Stop, visit
 from rbdo_mdao.reliability.verification._climb import (
     TOL,
     climb,
@@ -39,6 +40,8 @@ from rbdo_mdao.reliability.verification._runs import (
 _FRUITLESS = 3  # Climbs in a row that find nothing of weight, after which mere hints are dropped.
 _MOST_CLIMBS = 30  # Past so many regions, importance sampling has to find the rest.
 _SCANNED = 4  # members, and design points of each
+_ALIKE = 0.93  # Cosine of the angle within which the members of a large union are searched as one.
+_REMOTE = 3.0  # by its index at the centre, beyond that of the likeliest member
 _SMALLEST_PF = 1e-16  # No failure is sought beyond the ball that leaves out this much.
 
 
@@ -48,6 +51,8 @@ class Member:
 
     limit: LimitState
     memory: Memory
+    #: The positions in the system of those that it stands for.
+    parts: list[int]
     points: list[Array] = field(default_factory=list)
     centre_g: float = np.nan
     centre_gradient: Array | None = None
@@ -67,10 +72,10 @@ class Survey:
 
     def __init__(self, limit: Metered, precision: Precision, memory: Memory, seed: int) -> None:
         self.limit, self.precision, self.seed = limit, precision, seed
-        self.members = [
-            Member(member, memory if member is limit.inner else memory.part(("member", i)))
-            for i, member in enumerate(_members(limit.inner))
-        ]
+        self._memory = memory
+        self.members: list[Member] = []
+        #: Whether no probe has changed any member's g that no search has cleared.
+        self.rest_is_constant = False
         outside = max(precision.negligible / 2, _SMALLEST_PF)
         self.reach = float(np.clip(np.sqrt(chi2.isf(outside, limit.size)), 4, MAX_INDEX))
         #: The radius out to which probes have gone.
@@ -94,12 +99,18 @@ class Survey:
 
     def search(self) -> None:
         """Find each member's design points from those in memory, or else from the centre."""
-        origin = self.limit.centre()
+        origin, parts = self.limit.centre(), list(_members(self.limit.inner))
+        for family in _families(self.limit, parts):
+            own = tuple(parts[i] for i in family)
+            one = own[0] if len(own) == 1 else SystemLimit(self.limit.response, own, series=True)
+            memory = self._memory if len(parts) == 1 else self._memory.part(("member", family[0]))
+            self.members.append(Member(one, memory, family))
         for member in self.members:
             limit = self.limit.allowing(self.limit.left, member.limit)
             member.centre_g = limit.value(origin)
-            for old in member.memory.notes.get("design points", []):
-                self._climb(member, old)
+            for part, old in self._memory.notes.get("design points", []):
+                if part in member.parts:
+                    self._climb(member, old)
             if not member.points:
                 member.centre_gradient = np.nan_to_num(limit.gradient(origin))
         waiting = [member for member in self.members if not member.points]
@@ -115,6 +126,10 @@ class Survey:
         self.limit.require(len(u))
         y = self.limit.response.values(u)
         g = np.array([m.limit.of_outputs(y) / (m.centre_g or 1.0) for m in self.members])
+        self.rest_is_constant = all(
+            member.cleared or (row == np.sign(member.centre_g)).all()
+            for member, row in zip(self.members, g, strict=True)
+        )
         untried, fruitless = np.ones(g.shape, dtype=bool), 0
         for _ in range(_MOST_CLIMBS + 2 * len(self.members)):
             promise = np.array(
@@ -135,10 +150,10 @@ class Survey:
         self.explored = radius
 
     def remember(self, pf: float | None) -> None:
-        regions = self.regions(pf)
-        for member in self.members:
-            points = [u for u in member.points if is_near(u, list(regions))]
-            member.memory.notes["design points"] = points
+        regions = list(self.regions(pf))
+        self._memory.notes["design points"] = [
+            (m.parts[0], u) for m in self.members for u in m.points if is_near(u, regions)
+        ]
 
     def _scan(self, member: Member, radius: float, surprise: Array) -> None:
         """Look for a thin band short of the design points, downhill, and toward a high probe."""
@@ -172,7 +187,7 @@ class Survey:
     def _search_from_centre(self, member: Member) -> None:
         limit = self.limit.allowing(2 * search_runs(self.limit), member.limit)
         with suppress(AnalysisError, BudgetEndedError):
-            if isinstance(member.limit, SystemLimit):  # Parallel: its design point is a corner.
+            if isinstance(member.limit, SystemLimit) and not member.limit.series:  # at a corner
                 parts = [limit.allowing(limit.left // 2, part) for part in member.limit.members]
                 with suppress(BudgetEndedError):
                     if joint := joint_design_point(parts, limit.centre()):
@@ -236,6 +251,28 @@ def _index(member: Member) -> float:
     if member.points or member.centre_gradient is None:
         return float(min(map(norm, member.points), default=np.inf))
     return member.centre_g / (float(norm(member.centre_gradient)) or 1e-300)
+
+
+def _families(limit: Metered, parts: list[LimitState]) -> list[list[int]]:
+    """Return the members of a large union in groups, each to be searched as one, likeliest first.
+
+    A group is those that fall in nearly one direction, or all the remote ones.
+    """
+    if len(parts) <= FEW_ENTRIES:
+        return [[i] for i in range(len(parts))]
+    points = [visit(limit.allowing(limit.left, part), limit.centre()) for part in parts]
+    indices = np.array([p.g / p.slope if p and p.slope else np.inf for p in points])
+    families: list[list[int]] = []
+    directions, remote = np.zeros((0, limit.size)), []
+    for i in np.argsort(indices, kind="stable").tolist():
+        if (point := points[i]) is None or not indices[i] <= indices.min() + _REMOTE < np.inf:
+            remote.append(i)
+        elif (cosines := directions @ point.downhill).max(initial=-1.0) > _ALIKE:
+            families[np.argmax(cosines)].append(i)
+        else:
+            families.append([i])
+            directions = np.vstack([directions, point.downhill])
+    return [*families, remote] if remote else families
 
 
 def _members(limit: LimitState) -> Iterator[LimitState]:

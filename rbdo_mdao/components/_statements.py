@@ -1,0 +1,156 @@
+"""The records of what a user states about a reliability problem, before any model is built."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao._errors import suggest
+from rbdo_mdao.evaluation._model import Request, Solve
+from rbdo_mdao.probability._dependence import Correlation, Coupling
+from rbdo_mdao.probability._distributions import Distribution
+from rbdo_mdao.probability._joint import Joint
+from rbdo_mdao.probability._parameters import Reference
+from rbdo_mdao.reliability._method import Method
+
+
+@dataclass(frozen=True)
+class SafeRange:
+    """Bounds on some entries of an output, which are labelled after `label`."""
+
+    label: str
+    output: Request
+    lower: Array
+    upper: Array
+    indices: Any
+    #: For a constraint of the model, what its scaling makes the size of each entry.
+    unit: Array | None = None
+
+
+@dataclass(frozen=True)
+class DeclaredMode:
+    """`name` begins the names of its outputs, and `title` is what results call it."""
+
+    name: str
+    title: str
+    ranges: tuple[SafeRange, ...]
+    target: Array | None
+    method: Method | None
+    #: Whether it is one event, that any entry leaves its range, and not an event for each.
+    joint: bool = False
+    #: Whether it is made of the model's own constraints.
+    required: bool = False
+
+    def __str__(self) -> str:
+        return f"Failure mode {self.title!r}"
+
+
+@dataclass(frozen=True)
+class DeclaredSystem:
+    name: str
+    title: str
+    modes: tuple[str, ...]
+    series: bool
+    target: float | None
+    method: Method | None
+
+    def __str__(self) -> str:
+        return f"Failure system {self.title!r}"
+
+
+@dataclass(frozen=True)
+class DeclaredMoments:
+    title: str
+    output: Request
+    method: Method | None
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """Constraints of the model that are to become failure modes, once it has been built."""
+
+    patterns: tuple[str, ...]
+    target: Array | None
+    each: bool
+    name: str | None
+    method: Method | None
+
+
+@dataclass
+class Statements:
+    distributions: dict[str, Distribution] = field(default_factory=dict)
+    random: dict[str, Request] = field(default_factory=dict)
+    parameters: dict[str, Request] = field(default_factory=dict)
+    dependence: list[Correlation | Coupling] = field(default_factory=list)
+    joints: list[Joint] = field(default_factory=list)
+    modes: dict[str, DeclaredMode] = field(default_factory=dict)
+    systems: dict[str, DeclaredSystem] = field(default_factory=dict)
+    moments: dict[str, DeclaredMoments] = field(default_factory=dict)
+    requirements: list[Requirement] = field(default_factory=list)
+    solves: list[Solve] = field(default_factory=list)
+    #: Names or globs of the equalities that random inputs may disturb.
+    nominal_only: list[str] = field(default_factory=list)
+    #: The outputs that are wanted with the random inputs at their means, by their names outside.
+    nominal: dict[str, Request] = field(default_factory=dict)
+
+    @property
+    def solve(self) -> Solve | None:
+        """All solves as one, since each may disturb the others."""
+        variables = tuple(name for each in self.solves for name in each.variables)
+        equalities = tuple(name for each in self.solves for name in each.equalities)
+        return Solve(variables, equalities) if self.solves else None
+
+    @property
+    def references(self) -> list[tuple[str, Reference]]:
+        """Each random variable with each input that its law names."""
+        found = [
+            (name, each) for name, law in self.distributions.items() for each in law.references
+        ]
+        for joint in self.joints:
+            found += [(n, Reference(to, "shift", "location")) for n, to in joint.shift.items()]
+            found += [(n, Reference(to, "scale", "number")) for n, to in joint.scale.items()]
+        return found
+
+    @property
+    def inputs(self) -> list[Request]:
+        """The model's input vector."""
+        return [*self.random.values(), *self.parameters.values()]
+
+    @property
+    def outputs(self) -> list[Request]:
+        """The model's output vector."""
+        ranges = [each.output for mode in self.modes.values() for each in mode.ranges]
+        wanted = [*ranges, *(each.output for each in self.moments.values())]
+        return wanted + [
+            each for each in dict.fromkeys(self.nominal.values()) if each not in wanted
+        ]
+
+    def copy(self) -> "Statements":
+        return Statements(**{kind: made.copy() for kind, made in vars(self).items()})
+
+    def count(self) -> int:
+        """Return how many statements were made, to notice those that come after setup."""
+        return sum(len(statements) for statements in vars(self).values())
+
+    def check_complete(self) -> None:
+        """Refuse statements that lack something, or that refer to what was never declared."""
+        if not self.random:
+            raise ValueError("there is no random variable; call add_random before setup.")
+        if not (self.modes or self.moments):
+            call = "require or add_failure_mode" if self.nominal else "add_failure_mode"
+            raise ValueError(f"there is nothing to analyse; call {call} before setup.")
+        for name in (name for dependence in self.dependence for name in dependence.names):
+            if name in self.random and name not in self.distributions:
+                raise ValueError(
+                    f"{name!r} has a joint law, so it cannot be in another dependence."
+                )
+            if name not in self.random:
+                raise ValueError(
+                    f"{name!r} is given a dependence but is not a random variable. "
+                    f"{suggest(name, self.random)}"
+                )
+        for system in self.systems.values():
+            for name in system.modes:
+                if name not in self.modes:
+                    raise ValueError(
+                        f"{system}: {name!r} is not a failure mode. {suggest(name, self.modes)}"
+                    )

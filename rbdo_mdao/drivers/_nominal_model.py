@@ -1,0 +1,76 @@
+"""The nominal outputs of a study between refreshes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.components._nominal import Nominal, NominalRun
+from rbdo_mdao.drivers._local_model import LocalModel, LocalModels, Sample
+from rbdo_mdao.reliability._limit_state import Response
+
+
+class NominalModel:
+    """A local model for each row that the driver sees, from one run and one gradient a cycle.
+
+    Parameters
+    ----------
+    signs
+        For each such row of the model's outputs, 1 if more of it is better and -1 if less is.
+    varied
+        The entries of p that the driver can change.
+    """
+
+    def __init__(self, signs: dict[int, float], varied: NDArray[np.bool_]) -> None:
+        self._rows, self._signs = np.array([*signs], dtype=np.intp), np.array([*signs.values()])
+        self._varied = varied
+        self._models: list[LocalModel] = []
+        #: Whether the true model answers instead, at a run for each design that is tried.
+        self.exact = False
+
+    def refresh(self, response: Response) -> None:
+        run = NominalRun(response, self._varied)
+        run.require(self._rows)
+        self._held = run.values(slice(None))
+        if self.exact or not self._rows.size:
+            return
+        values = self._signs * run.values(self._rows)
+        gradients = self._signs[:, None] * run.jacobian(self._rows)[:, self._varied]
+        if not np.isfinite(gradients).all():
+            raise response.failure_at(run.x)
+        p, spread = response.p[self._varied], 0.05 * response.largest[self._varied]
+        samples = [Sample(p, *pair) for pair in zip(values, gradients, strict=True)]
+        if self._models:
+            pairs = zip(self._models, samples, strict=True)
+            self._models = [model.following(sample, spread) for model, sample in pairs]
+        else:
+            self._models = [LocalModel([sample], spread) for sample in samples]
+        self._together = LocalModels(self._models)
+
+    def at(self, response: Response) -> Nominal:
+        if self.exact:
+            return NominalRun(response, self._varied)
+        values, slopes = self._held.copy(), np.zeros((self._held.size, response.p.size))
+        if self._rows.size:
+            found, gradients = self._together.at(response.p[self._varied])
+            values[self._rows] = self._signs * found
+            slopes[np.ix_(self._rows, self._varied)] = self._signs[:, None] * gradients
+        return _Modelled(values, slopes)
+
+
+@dataclass(frozen=True)
+class _Modelled:
+    """Every row; those that the driver does not see stay as they were at the refresh."""
+
+    _values: Array
+    _slopes: Array
+
+    def values(self, rows: Indices | slice) -> Array:
+        return self._values[rows]
+
+    def jacobian(self, rows: Indices) -> Array:
+        return self._slopes[rows]
+
+    def require(self, rows: Indices) -> None:
+        """A local model has a value everywhere."""

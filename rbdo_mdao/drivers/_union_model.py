@@ -1,0 +1,49 @@
+"""The index of a union of planes, as a smooth and cheap function of their own indices."""
+
+import numpy as np
+from scipy.special import logsumexp, ndtri_exp
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._polyhedron import exposed, log_union
+
+_SAMPLES = 2048
+
+
+class UnionModel:
+    """The tail model of Husler and Reiss (1989), for planes that keep their directions.
+
+    There the union's probability is the mean, over a normal z, of the greatest of
+    ``pf[i] * exp(rate * normals[i] @ z - rate**2 / 2)``. Planes that coincide count once, and those
+    at right angles add up. An offset makes it exact for the present indices, moved to the target.
+
+    `sharpness` is that of the soft maximum, in the logarithm of the probability.
+    """
+
+    def __init__(self, normals: Array, indices: Array, target: float, sharpness: float) -> None:
+        self._sharpness = sharpness
+        count, self._rate = len(normals), target + 1 / max(target, 1.0)
+        cosines = normals @ normals.T
+        values, vectors = np.linalg.eigh(cosines)
+        # The symmetric root, so that the same draws serve from one cycle to the next.
+        root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        draws = np.random.default_rng(0).standard_normal((count * -(-_SAMPLES // count), count))
+        # Each draw is shifted toward one plane, and weighted by the mixture of those shifts.
+        logs = self._rate * (draws @ root + self._rate * np.resize(cosines, draws.shape))
+        logs -= logsumexp(logs, axis=1, keepdims=True)
+        logs -= logsumexp(logs, axis=0)
+        self._powers = np.exp(np.maximum(self._sharpness * logs, -600.0))
+        self._offset = 0.0
+        order = np.argsort(indices)
+        normals, moved = normals[order], (indices + target - self(indices)[0])[order]
+        kept = exposed(normals, moved)
+        log, side = log_union(normals[kept], moved[kept])
+        self._offset = side * float(ndtri_exp(log)) - target
+
+    def __call__(self, indices: Array) -> tuple[float, Array]:
+        """Return the union's index, and its derivative in each plane's."""
+        least = indices.min()
+        weights = np.exp(-self._sharpness * self._rate * (indices - least))
+        sums = self._powers @ weights
+        greatest = sums ** (1 / self._sharpness)
+        index = least - np.log(greatest.sum()) / self._rate + self._offset
+        return float(index), weights * ((greatest / sums) @ self._powers) / greatest.sum()

@@ -1,0 +1,44 @@
+"""What an optimization takes from an analysis, and what it can change there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import openmdao.api as om
+from numpy.typing import NDArray
+
+from rbdo_mdao.components._reliability_comp import ReliabilityComp
+from rbdo_mdao.evaluation import _openmdao_private as private
+from rbdo_mdao.evaluation._optimization import Optimization
+
+
+@dataclass(frozen=True)
+class Usage:
+    #: The outputs that a constraint, the objective or another component takes.
+    outputs: set[str]
+    #: For each row of the nominal run that they take: 1 if more is better, and otherwise -1.
+    nominal: dict[int, float]
+    #: The entries of p that a design variable acts on.
+    varied: NDArray[np.bool_]
+
+
+def usage_of(comp: ReliabilityComp, prob: om.Problem) -> Usage:
+    analysis, declared = comp._current_analysis(), Optimization.of(prob)
+    responses = [*declared.objectives.values(), *declared.constraints.values()]
+    connected = set(private.connections(prob.model).values())
+    taken = connected | {response.source for response in responses}
+    outputs = {name.rpartition(".")[2] for name in taken if name.startswith(f"{comp.pathname}.")}
+
+    nominal: dict[int, float] = {}
+    group = comp.pathname.rpartition(".")[0]
+    for source in (name for name in taken if name.startswith(f"{group}.")):
+        if (own := analysis.nominal.get(source.rpartition(".")[2])) is None:
+            continue
+        rows = own[1]
+        nominal |= dict.fromkeys(rows.tolist() if source in connected else (), 1.0)
+        for each in (response for response in responses if response.source == source):
+            more = each.scaler < 0 if each.name in declared.objectives else np.isinf(each.upper)
+            nominal |= zip(rows[each.entries].tolist(), np.where(more, 1.0, -1.0), strict=True)
+
+    designed = comp._wiring.designed()
+    varied = analysis.layout.pack({name: name in designed for name in analysis.layout}) > 0
+    return Usage(outputs, dict(sorted(nominal.items())), varied)

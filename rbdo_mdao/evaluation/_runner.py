@@ -1,0 +1,51 @@
+"""A bound model behind its workers and its journal."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+
+from rbdo_mdao.evaluation._dispatcher import Calls
+from rbdo_mdao.evaluation._journal import Journal
+from rbdo_mdao.evaluation._model import BoundModel, Model, Request
+from rbdo_mdao.evaluation._parallel import ParallelModel
+
+
+class Runner:
+    """Puts the layers that the user asked for around `original`, which is `recipe` bound.
+
+    Attributes
+    ----------
+    original : BoundModel
+        This process's own copy.
+    model : BoundModel
+        The outermost layer, through which runs go.
+    """
+
+    def __init__(
+        self,
+        original: BoundModel,
+        recipe: Model,
+        inputs: Sequence[Request],
+        outputs: Sequence[Request],
+        executor: Executor | int | None,
+        journal: str | os.PathLike[str] | None,
+    ) -> None:
+        self.original = self.model = original
+        self.parallel = executor is not None
+        self._workers = self._journal = None
+        if executor is not None:
+            self.model = self._workers = ParallelModel(
+                original, recipe, inputs, outputs, executor, bundle=journal is None
+            )
+        if journal is not None:
+            self.model = self._journal = Journal(self.model, journal)
+
+    @property
+    def replayed(self) -> Calls:
+        """What was asked for, and answered by the journal."""
+        return self._journal.saved if self._journal else Calls()
+
+    def close(self) -> None:
+        """End the worker processes. They start again if the model is run again."""
+        if self._workers is not None:
+            self._workers.close()

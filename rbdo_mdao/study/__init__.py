@@ -1,0 +1,1 @@
+"""`ReliabilityProblem`: the user's own Problem, with reliability added. Private."""

@@ -1,0 +1,99 @@
+"""The model of a study: the design variables, and one group that gives every response."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import openmdao.api as om
+
+from rbdo_mdao.components._analysis import Analysis, InvalidDesignError
+from rbdo_mdao.components._checks import outer_name, valid_name
+from rbdo_mdao.components._group import ReliabilityGroup
+from rbdo_mdao.components._statements import Statements
+from rbdo_mdao.evaluation import _openmdao_private as private
+from rbdo_mdao.evaluation._model import BoundModel, Model
+from rbdo_mdao.evaluation._openmdao_factory import Built
+from rbdo_mdao.evaluation._openmdao_model import OpenMDAOModel, as_model
+from rbdo_mdao.study._declaring import add_designs, add_responses
+from rbdo_mdao.study._nominal_comp import NominalComp
+from rbdo_mdao.study._takeover import Takeover
+
+
+class StudyGroup(ReliabilityGroup):
+    """A group that takes over its model's optimization, and gives the nominal responses too."""
+
+    takeover: Takeover
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._built: Built | None = None
+
+    def recipe(self) -> OpenMDAOModel:
+        model = as_model(self.options["model"])
+        if not isinstance(model, OpenMDAOModel) or model._options.nodes is not None:
+            raise TypeError(
+                "A ReliabilityProblem needs a factory of an OpenMDAO Problem or Group with its "
+                "optimization declared, without num_nodes. For other models use ReliabilityGroup."
+            )
+        return model
+
+    def setup(self) -> None:
+        self._built = self.recipe()._open(self._declared.inputs, self)
+        self.takeover = takeover = Takeover(self._built.problem, self._declared)
+        analysis = self._set_up_analysis()
+
+        # Apart, so that OpenMDAO asks for no derivatives of those that are only there to be read.
+        used = {outer_name(each.variable) for each in (*takeover.objectives, *takeover.constraints)}
+        for title, needed in (("nominal", True), ("readings", False)):
+            if names := [name for name in analysis.nominal if (name in used) == needed]:
+                comp = NominalComp(self._current_analysis, names, needed)
+                self.add_subsystem(title, comp, promotes=["*"])
+        self._add_analysis(analysis)
+
+    def _bind(self, declared: Statements) -> Analysis:
+        analysis = super()._bind(declared)
+        analysis.equalities.refusing = True
+        with suppress(InvalidDesignError):  # Inputs have yet to be set; the first run will check.
+            analysis.response(analysis.default_design)
+        return analysis
+
+    def _bind_model(self, model: Model, declared: Statements) -> BoundModel:
+        built, self._built = self._built, None
+        if built is None or not isinstance(model, OpenMDAOModel):
+            return super()._bind_model(model, declared)
+        return model._bind(built, declared.inputs, declared.outputs)
+
+
+class StudyModel(om.Group):
+    """Its promoted names are those of the user's own model, dots included."""
+
+    def __init__(self, group: StudyGroup) -> None:
+        super().__init__()
+        self._group = group
+
+    def setup(self) -> None:
+        self._design = self.add_subsystem("design_variables", om.IndepVarComp())
+        self.add_subsystem("rel", self._group)
+
+    def configure(self) -> None:
+        takeover, analysis = self._group.takeover, self._group._current_analysis()
+        add_designs(self, self._design, "rel", takeover, analysis)
+        free = [name for name in analysis.inputs if name not in takeover.links]
+        self.promotes("rel", inputs=[(outer_name(name), name) for name in free])
+        self.promotes("rel", outputs=[*takeover.names.items(), *_result_names(analysis)])
+        # An objective that the user has given the study itself, such as a mean, comes first.
+        objectives = [] if private.has_own_objective(self) else takeover.objectives
+        add_responses(self, objectives, takeover.constraints)
+
+
+def _result_names(analysis: Analysis) -> Iterator[tuple[str, str]]:
+    """Yield the name that each result has in the group, with the one that it has in the study."""
+    for name, mode in analysis.modes.items():
+        margins = [
+            suffix.replace("index", "margin") for suffix in mode.outputs if "index" in suffix
+        ]
+        for suffix in (*mode.outputs, *margins):
+            yield f"{name}:{suffix}", f"{valid_name(mode.title)}:{suffix}"
+    for name, moments in analysis.moments.items():
+        for suffix in ("mean", "std"):
+            yield f"{name}:{suffix}", f"{moments.title}:{suffix}"

@@ -1,0 +1,201 @@
+"""`ReliabilityProblem`: a Problem around the user's own."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any, Self
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.driver import Driver
+
+from rbdo_mdao.components._checks import (
+    as_patterns,
+    check_method,
+    check_name,
+    outer_name,
+    target_index,
+)
+from rbdo_mdao.components._declarations import Declaring
+from rbdo_mdao.components._nominal import NominalRun
+from rbdo_mdao.components._result import ReliabilityResult
+from rbdo_mdao.components._statements import Requirement
+from rbdo_mdao.drivers._verified import VerifiedDriver
+from rbdo_mdao.evaluation import _openmdao_private as private
+from rbdo_mdao.evaluation._evaluator import Calls
+from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.evaluation._openmdao_variables import Catalogue
+from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.study._model import StudyGroup, StudyModel
+from rbdo_mdao.study._start import move_to_deterministic_optimum
+
+_LOCAL_OPTIMIZERS = ("SLSQP", "COBYLA", "COBYQA", "trust-constr", "SNOPT", "IPOPT", "ParOpt")
+
+
+class ReliabilityProblem(Declaring, om.Problem):
+    """The optimization that a Problem declares, with some of its constraints made probabilistic.
+
+    It takes over the design variables, the objective and the constraints, with their names, bounds,
+    scaling, units, indices and aliases. It adds `require` to the group's declarations.
+
+    Parameters
+    ----------
+    factory : callable or OpenMDAOModel
+        Returns a new Problem, set up or not, or a Group, with the optimization declared.
+    driver : Driver, optional
+        `VerifiedDriver` by default. Any driver will do, here or as the attribute `driver`.
+    method, executor, journal
+        As for `ReliabilityGroup`.
+    **options
+        Those of ``om.Problem``, such as `reports`, and `start`: whether the first `run_driver`
+        begins at the ``"deterministic"`` optimum or at the ``"given"`` design. By default it begins
+        wherever that is expected to take fewer runs.
+
+    Examples
+    --------
+    >>> import openmdao.api as om, rbdo_mdao as rb
+    >>> def make_problem():
+    ...     prob = om.Problem(reports=False)
+    ...     prob.model.add_subsystem("rod", om.ExecComp("stress = load / area"), promotes=["*"])
+    ...     prob.model.add_design_var("area", lower=0.1, upper=9)
+    ...     prob.model.add_objective("area")
+    ...     prob.model.add_constraint("stress", upper=100)
+    ...     prob.setup().set_val("load", 100)
+    ...     return prob
+    >>> study = rb.ReliabilityProblem(make_problem, rb.SAPDriver(disp=False))
+    >>> study.add_random("load", rb.Normal(cov=0.1))
+    >>> study.require("stress", beta=3)
+    >>> study.setup().run_driver().success
+    True
+    >>> study.nominal().get_val("area").round(3)
+    array([1.3])
+    """
+
+    def __init__(
+        self,
+        factory: Any,
+        driver: Driver | None = None,
+        method: Method | None = None,
+        executor: Executor | int | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> None:
+        self._group = StudyGroup(factory, method, executor, journal)
+        self._group.recipe()  # which refuses what is not an OpenMDAO model
+        self._declared, start = self._group._declared, options.pop("start", "auto")
+        super().__init__(
+            StudyModel(self._group),
+            VerifiedDriver() if driver is None else driver,
+            **{"reports": False, "group_by_pre_opt_post": False} | options,
+        )
+        self.options.declare(
+            "start",
+            default=start,
+            values=("auto", "deterministic", "given"),
+            desc="Whether run_driver first moves to the deterministic optimum.",
+        )
+
+    def require(
+        self,
+        constraints: str | Sequence[str],
+        beta: float | None = None,
+        pf: float | None = None,
+        each: bool = False,
+        name: str | None = None,
+        method: Method | None = None,
+    ) -> None:
+        """Turn inequality constraints of the model into a probabilistic one.
+
+        Parameters
+        ----------
+        constraints : str or sequence of str
+            Names, aliases or globs; an exact name wins over a glob. They keep their bounds, units
+            and indices.
+        beta, pf : float
+            The target, as a least reliability index or a greatest probability of failure.
+        each : bool
+            Whether the target is for every entry, and not for the event that any is violated.
+        name : str, optional
+            What the results are called. By default the constraint's own name; for one probability
+            over several constraints, the names and globs given, joined by "+".
+        method : Method, optional
+            Replaces the study's method here.
+        """
+        patterns = as_patterns(constraints, "require")
+        owner = f"require({', '.join(map(repr, patterns))})"
+        if (target := target_index(beta, pf, owner)) is None:
+            raise ValueError(f"{owner} needs a target; give beta or pf, such as pf=1e-3.")
+        if target.size > 1 and not each:
+            raise ValueError(f"{owner}: give one target, not {target.size}, or else each=True.")
+        check_method(method, owner)
+        if name is not None:
+            check_name(name, "a requirement")
+        self._declared.requirements.append(Requirement(patterns, target, bool(each), name, method))
+
+    @property
+    def calls(self) -> Calls:
+        """Distinct points at which the model, or its derivatives, ran; nominal ones too."""
+        return self._group.calls
+
+    def result(self, name: str) -> ReliabilityResult:
+        """Return the latest analysis of a requirement or a failure mode; this runs nothing."""
+        return self._group.result(name)
+
+    def model_changed(self) -> None:
+        """Say that the model now gives other answers; see `ReliabilityGroup.model_changed`."""
+        self._group.model_changed()
+
+    def setup(self, *args: Any, **kwargs: Any) -> Self:
+        """Build the model, take over its optimization, and return the study."""
+        return super().setup(*args, **kwargs)
+
+    def run_driver(self, *args: Any, **kwargs: Any) -> Any:
+        """Optimize, from the deterministic optimum if the option `start` has it so."""
+        if private.setup_arguments(self) is not None and self._starts_deterministic():
+            move_to_deterministic_optimum(
+                self, self._group.takeover, self._group._current_analysis()
+            )
+        return super().run_driver(*args, **kwargs)
+
+    def nominal(self) -> om.Problem:
+        """Return the factory's Problem, run at this design with random inputs at their means.
+
+        It is a new one, and its run is not counted in `calls`.
+        """
+        if private.setup_arguments(self) is None:
+            raise RuntimeError("The study has no design yet; call setup first.")
+        self.final_setup()
+        analysis, takeover = self._group._current_analysis(), self._group.takeover
+        design = {
+            name: self.get_val(f"rel.analysis.{outer_name(name)}", units=variable.units)
+            for name, variable in analysis.inputs.items()
+        }
+        run = NominalRun(analysis.response(analysis.layout.pack(design)))
+        requests, values = self._group._statements.inputs, [run.x]
+        for each in takeover.solved:
+            rows = analysis.nominal[outer_name(each.name)][1][each.entries]
+            run.require(rows)
+            requests.append(Request(each.variable, entries=tuple(each.entries.tolist())))
+            values.append(run.values(rows))
+
+        prob = self._group.recipe()._open_for_user()
+        ports = Catalogue(prob, None).inputs(requests)
+        stored = np.concatenate(values) / ports.factor - ports.offset
+        private.output_vector(prob.model)[ports.positions[0]] = stored
+        prob.run_model()
+        return prob
+
+    def _title(self, name: str) -> str:
+        return name
+
+    def _starts_deterministic(self) -> bool:
+        if self.options["start"] != "auto":
+            return self.options["start"] == "deterministic"
+        self.final_setup()
+        takeover, driver = self._group.takeover, self.driver
+        modes = [mode for mode in self._group._current_analysis().modes.values() if mode.has_target]
+        unmoved = all(np.array_equal(self.get_val(d.name), a.default) for d, a in takeover.designs)
+        # Otherwise the deterministic problem is not the study's with its scatter taken away.
+        alike = all(mode.required for mode in modes) and not private.has_own_objective(self.model)
+        local = "optimizer" in driver.options and driver.options["optimizer"] in _LOCAL_OPTIMIZERS
+        return bool(takeover.designs and takeover.objectives) and unmoved and alike and local

@@ -1,0 +1,177 @@
+"""From a Problem's own optimization, and what the user adds, to the statements of a study."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from numpy.typing import NDArray
+
+from rbdo_mdao._arrays import Indices
+from rbdo_mdao.components._checks import outer_name
+from rbdo_mdao.components._statements import DeclaredMode, Requirement, SafeRange, Statements
+from rbdo_mdao.evaluation import _openmdao_private as private
+from rbdo_mdao.evaluation._model import Request, Variable
+from rbdo_mdao.evaluation._openmdao_variables import Catalogue
+from rbdo_mdao.evaluation._optimization import Optimization, Quantity, selected
+
+
+@dataclass(frozen=True)
+class Link:
+    """An input of the group takes these entries of a design variable's flattened array."""
+
+    design: Quantity
+    entries: Indices
+
+
+class Takeover:
+    """Completes `declared`, so that the group sees every design variable and gives every response.
+
+    Attributes
+    ----------
+    designs : list of (Quantity, Variable)
+        The design variables that are not solved for, each with its whole array.
+    links : dict of Link
+        By the name of the group's input.
+    objectives, constraints, required : list of Quantity
+        The last are no longer constraints of the nominal model. Each `variable` is a name in the
+        study.
+    solved : list of Quantity
+    names : dict of str
+        For each nominal output of the group, its name in the study.
+    """
+
+    def __init__(self, problem: om.Problem, declared: Statements) -> None:
+        self.names: dict[str, str] = {}
+        self.own_driver = problem.driver
+        self._model, self._declared = problem.model, declared
+        self._catalogue, own = Catalogue(problem, None), Optimization.of(problem)
+        self.solved, closed = own.solved(declared.solve) if declared.solve else ([], [])
+        designs = [each for each in own.variables.values() if each not in self.solved]
+        self.designs = [(each, self._array_of(each)) for each in designs]
+        self._pass_named_inputs()
+        self.links = {name: link for design in designs for name, link in self._linked(design)}
+
+        required = [each for r in declared.requirements for each in self._require(r, own)]
+        kept = [each for each in own.constraints.values() if each not in (*required, *closed)]
+        self.objectives = [self._nominal(each) for each in own.objectives.values()]
+        self.constraints = [self._nominal(each) for each in kept]
+        self.constraints += [self._bounds_of(each) for each in self.solved if _bounded(each).any()]
+        self.required = [self._nominal(each) for each in dict.fromkeys(required)]
+        for each in self.solved:
+            self._nominal(each)
+
+    def _array_of(self, design: Quantity) -> Variable:
+        if not design.entries.size:
+            raise ValueError(f"The design variable {design.name!r} is discrete; fix its value.")
+        return self._catalogue.outputs([Request(design.variable)]).variables[0]
+
+    def _pass_named_inputs(self) -> None:
+        """Make a parameter of each input of the model that a distribution names."""
+        declared = self._declared
+        for _, reference in declared.references:
+            name = reference.input
+            if self._catalogue.independent_source(name) and not self._is_requested(name):
+                declared.parameters[name] = Request(name)
+
+    def _is_requested(self, name: str) -> bool:
+        taken = self._catalogue.inputs(self._declared.inputs).positions
+        return bool(np.isin(self._positions(Request(name)), taken).any())
+
+    def _linked(self, design: Quantity) -> Iterator[tuple[str, Link]]:
+        """Yield the inputs of the group through which a design variable reaches the model."""
+        declared, array = self._declared, private.output_positions(self._model, design.source)
+        named = [(name, reference.input) for name, reference in declared.references]
+        follows = [(name, to) for name, to in named if self._source_of(to) == design.source]
+        for name, request in declared.random.items():
+            if np.isin(self._positions(request), array[design.entries]).any() and not any(
+                name == each for each, _ in follows
+            ):
+                raise ValueError(
+                    f"{name!r} is designed, as {design.name!r}, but its distribution is fixed, so "
+                    "the design would have no effect. Leave out the mean, as in Normal(cov=0.03), "
+                    f"or give the name {name!r} for a parameter of it."
+                )
+        # What is neither random nor yet a parameter becomes one.
+        settable = (
+            array if self._catalogue.independent_source(design.variable) else array[design.entries]
+        )
+        rest = np.setdiff1d(settable, self._catalogue.inputs(declared.inputs).positions) - array[0]
+        if rest.size:
+            whole = rest.size == array.size and self._catalogue.independent_source(design.variable)
+            entries = None if whole else tuple(rest.tolist())
+            declared.parameters[design.variable] = Request(design.variable, entries=entries)
+        requests = {to: Request(to) for _, to in follows} | declared.parameters
+        for name, request in requests.items():
+            if self._source_of(name) == design.source:
+                yield name, Link(design, self._positions(request) - array[0])
+
+    def _require(self, requirement: Requirement, own: Optimization) -> list[Quantity]:
+        for name in set(requirement.patterns) & set(own.equalities):
+            raise ValueError(
+                f"require: {name!r} is an equality, which a random output never meets. Use "
+                "solve_for if it is physics, or give it a lower and an upper bound."
+            )
+        constraints = selected(requirement.patterns, own.inequalities, "require", "inequality")
+        apart = requirement.each and requirement.name is None
+        for group in [[each] for each in constraints] if apart else [constraints]:
+            whole = group[0].name if len(group) == 1 else "+".join(requirement.patterns)
+            title = requirement.name or whole
+            key = outer_name(title)
+            if key in self._declared.modes or key in self._declared.systems:
+                raise ValueError(f"require: {title!r} is already in use; give another name=.")
+            ranges = tuple(_safe_range(each, each.name if group[1:] else title) for each in group)
+            self._declared.modes[key] = DeclaredMode(
+                key,
+                title,
+                ranges,
+                requirement.target,
+                requirement.method,
+                joint=not requirement.each,
+                required=True,
+            )
+        return constraints
+
+    def _nominal(self, response: Quantity) -> Quantity:
+        """Have the nominal run give a response, unless it is an input; return it so named."""
+        for design, _ in self.designs:
+            if design.source == response.source:
+                return replace(response, variable=design.name)
+        name = response.variable if response.has_alias else response.name
+        inputs = {
+            *self._declared.parameters,
+            *(each.input for _, each in self._declared.references),
+        }
+        if name not in inputs:
+            self._add_output(name, response)
+        return replace(response, variable=name)
+
+    def _bounds_of(self, solved: Quantity) -> Quantity:
+        """Return the bounds of a variable that is solved for, as a constraint."""
+        name, kept = f"{solved.name}:bounds", _bounded(solved)
+        self._add_output(name, solved)
+        arrays: dict[str, Any] = {
+            k: v[kept] for k, v in vars(solved).items() if isinstance(v, np.ndarray)
+        }
+        return replace(solved, name=name, variable=name, **arrays)
+
+    def _add_output(self, name: str, of: Quantity) -> None:
+        self._declared.nominal[outer_name(name)] = Request(of.variable)
+        self.names[outer_name(name)] = name
+
+    def _positions(self, request: Request) -> Indices:
+        return self._catalogue.outputs([replace(request, units=None)]).positions[0]
+
+    def _source_of(self, name: str) -> str | None:
+        return self._model.get_source(name) if name in self._catalogue else None
+
+
+def _bounded(quantity: Quantity) -> NDArray[np.bool_]:
+    return np.isfinite(quantity.lower) | np.isfinite(quantity.upper)
+
+
+def _safe_range(constraint: Quantity, label: str) -> SafeRange:
+    kept, output = _bounded(constraint), Request(constraint.variable, constraint.units)
+    arrays = constraint.lower, constraint.upper, constraint.entries, 1 / abs(constraint.scaler)
+    return SafeRange(label, output, *(each[kept] for each in arrays))

@@ -1,0 +1,1 @@
+"""`verify`: the probabilities of a Problem, measured on the true model. Private."""

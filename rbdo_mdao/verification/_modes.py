@@ -1,0 +1,123 @@
+"""Which entries of a mode are measured apart, and which only bounded."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from rbdo_mdao.components._analysis import Analysis
+from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.components._snapshot import Snapshot
+from rbdo_mdao.components._verification import VerifiedMode
+from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
+from rbdo_mdao.verification._verdicts import bounded, judged, summary
+
+_NEGLIGIBLE = 1e-4  # A probability this far below the one that matters is only bounded.
+_SMALLEST = 1e-12  # So is one below this, among a few entries that have no target.
+_LIKELY_BELOW = 0.5  # A first-order pf within this share of a bound is expected to keep to it.
+
+Measure = Callable[[LimitState, Memory, float], Verified]
+"""From a limit state, its memory and a probability below which a bound will do."""
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The options of `verify`."""
+
+    rtol: float
+    max_calls: int
+    seed: int
+
+
+def verify_modes(analysis: Analysis, sampling: Sampling) -> None:
+    """Measure every mode at the latest design, and keep the records with its results."""
+    latest = analysis.latest
+    assert latest is not None
+    for mode in sorted(analysis.modes.values(), key=_is_bounded_by_its_union):
+        latest.verified[mode.name] = _verify_mode(mode, latest, sampling)
+
+
+def bound_jointly(
+    response: Response, entries: Sequence[Entry], allowed: float, measure: Measure
+) -> dict[str, Verified]:
+    """Return a bound below `allowed` for as many entries as have one in common, by label.
+
+    None is likelier than their union. If that is too likely, each half is tried in turn.
+    """
+    if len(entries) < 2:
+        return {}
+    union = SystemLimit(response, tuple(entry.limit(response) for entry in entries), series=True)
+    found = measure(union, Memory(), allowed)
+    if found.interval[1] <= allowed:
+        return {entry.label: found for entry in entries}
+    if not found.reached:
+        return {}
+    halves = entries[: len(entries) // 2], entries[len(entries) // 2 :]
+    return {k: v for h in halves for k, v in bound_jointly(response, h, allowed, measure).items()}
+
+
+def _verify_mode(mode: Mode, latest: Snapshot, sampling: Sampling) -> VerifiedMode:
+    response, evaluator = latest.response, latest.response.evaluator
+    first_call = evaluator.calls.values
+
+    def measure(limit: LimitState, memory: Memory, negligible: float) -> Verified:
+        return verify_limit(
+            limit,
+            rtol=sampling.rtol,
+            max_calls=sampling.max_calls,
+            spent=evaluator.calls.values - first_call,
+            seed=sampling.seed,
+            memory=memory,
+            negligible=negligible,
+            may_be_constant=mode.required or len(mode.entries) > 1,
+        )
+
+    def measured(entry: Entry, negligible: float) -> VerifiedMode:
+        before = evaluator.calls.values
+        found = measure(entry.limit(response), entry.memory.searches_only(), negligible)
+        return judged(entry, found, evaluator.calls.values - before)
+
+    pairs = zip(mode.entries, latest.estimates[mode.name], strict=True)
+    guesses = {entry.label: estimate.pf.value for entry, estimate in pairs}
+    worst, *others = sorted(mode.entries, key=lambda e: -guesses[e.label] / (_target(e, mode) or 1))
+    records = {worst.label: measured(worst, _NEGLIGIBLE * _target(worst, mode))}
+
+    if _is_bounded_by_its_union(mode):
+        upper = min(latest.verified[name].interval[1] for name in mode.unions)
+        records |= {e.label: bounded(e, guesses[e.label], upper) for e in others}
+    elif others:
+        allowed = _enough(mode, records[worst.label].interval[1])
+        remote = [entry for entry in others if guesses[entry.label] < _LIKELY_BELOW * allowed]
+        bounds = bound_jointly(response, remote, allowed, measure)
+        for entry in others:
+            if found := bounds.get(entry.label):
+                records[entry.label] = bounded(entry, guesses[entry.label], found.interval[1])
+            else:
+                records[entry.label] = measured(entry, allowed)
+    whole = summary([records[entry.label] for entry in mode.entries])
+    return replace(whole, calls=evaluator.calls.values - first_call)
+
+
+def _is_bounded_by_its_union(mode: Mode) -> bool:
+    return bool(mode.unions) and not mode.has_target and len(mode.entries) > FEW_ENTRIES
+
+
+def _target(entry: Entry, mode: Mode) -> float:
+    """Return the probability that an entry is held to, alone or in a system; 0 if there is none."""
+    index = mode.system_target if entry.target is None else entry.target
+    return 0.0 if index is None else float(ndtr(-index))
+
+
+def _enough(mode: Mode, worst: float) -> float:
+    """Return the probability below which a bound will do, for any entry but the worst."""
+    target, many = (
+        min(_target(entry, mode) for entry in mode.entries),
+        len(mode.entries) > FEW_ENTRIES,
+    )
+    if target:
+        return target if many and mode.has_target else _NEGLIGIBLE * target
+    return float(np.minimum(_NEGLIGIBLE * worst, np.inf if many or mode.unions else _SMALLEST))
