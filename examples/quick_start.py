@@ -17,6 +17,7 @@ class Beam(om.ExplicitComponent):
         self.add_input("height", 3.0, units="inch")
         self.add_output("stress", units="psi")
         self.add_output("deflection", units="inch")
+        self.add_output("mass", units="lbm")
         self.declare_partials("*", "*", method="cs")
 
     def compute(self, inputs, outputs):
@@ -24,37 +25,36 @@ class Beam(om.ExplicitComponent):
         inertia = width * height**3 / 12
         outputs["stress"] = load * length * height / (2 * inertia)
         outputs["deflection"] = load * length**3 / (3 * modulus * inertia)
+        outputs["mass"] = 0.284 * length * width * height
 
 
-def build():
-    rel = rb.ReliabilityGroup(model=Beam)
-    rel.add_random("load", rb.Gumbel(mean=1000, std=100), units="lbf")
-    rel.add_random("E", rb.Lognormal(mean=29e6, cov=0.05), units="psi")
-    rel.add_random("width", rb.Normal(mean="width", std=0.01), units="inch")
-    rel.add_parameter("height", units="inch")
-    rel.correlate(["load", "E"], 0.3)
-    rel.add_failure_mode("yield", output="stress", upper=40e3, beta=3)
-    rel.add_failure_mode("tip", output="deflection", upper=2.5, pf=1e-4)
-
-    inch = {"val": 3.0, "units": "inch"}
-    mass = om.ExecComp(
-        "mass = 28.4 * width * height", mass={"units": "lbm"}, width=inch, height=inch
-    )
-
-    prob = om.Problem(driver=rb.VerifiedDriver(disp=False), reports=False)
-    prob.model.add_subsystem("mass", mass, promotes=["*"])
-    prob.model.add_subsystem("rel", rel, promotes=["*"])
+def make_problem():
+    """The deterministic optimization, as it was before anyone asked about reliability."""
+    prob = om.Problem()
+    prob.model.add_subsystem("beam", Beam(), promotes=["*"])
     prob.model.add_design_var("width", lower=1, upper=5)
     prob.model.add_design_var("height", lower=1, upper=4.5)
     prob.model.add_objective("mass", ref=100)
-    return prob
+    prob.model.add_constraint("stress", upper=40e3, ref=40e3)
+    prob.model.add_constraint("deflection", upper=2.5)
+    return prob.setup()
+
+
+def build():
+    study = rb.ReliabilityProblem(make_problem, rb.VerifiedDriver(disp=False))
+    study.add_random("load", rb.Gumbel(std=100))
+    study.add_random("E", rb.Lognormal(cov=0.05))
+    study.add_random("width", rb.Normal(std=0.01))
+    study.correlate(["load", "E"], 0.3)
+    study.require("stress", beta=3)
+    study.require("deflection", pf=1e-4)
+    return study
 
 
 if __name__ == "__main__":
-    prob = build()
-    prob.setup()
+    prob = build().setup()
     prob.run_driver()
     width, height, mass = np.ravel([prob.get_val(name) for name in ("width", "height", "mass")])
     print(f"width {width:.3f} in, height {height:.3f} in, mass {mass:.1f} lbm")
-    print(f"{prob.model.rel.calls.values} model runs")
+    print(f"{prob.calls.values} model runs")
     print(prob.driver.verification)

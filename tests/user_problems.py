@@ -1,5 +1,7 @@
 """Deterministic problems as their users hold them: set up, with values set afterwards."""
 
+from typing import ClassVar
+
 import numpy as np
 import openmdao.api as om
 from openmdao.test_suite.components.sellar import SellarDis1withDerivatives as Discipline1
@@ -10,9 +12,9 @@ from support import slsqp
 
 
 class Rod(om.ExplicitComponent):
-    """It counts its runs in `Rod.runs`, over all copies."""
+    """It lists the inputs of its runs in `Rod.runs`, over all copies."""
 
-    runs = 0
+    runs: ClassVar = []
 
     def setup(self):
         self.add_input("load", 1.0, units="kN")
@@ -22,7 +24,7 @@ class Rod(om.ExplicitComponent):
         self.declare_partials("*", "*")
 
     def compute(self, inputs, outputs):
-        Rod.runs += 1
+        Rod.runs.append(tuple(inputs.asarray()))
         outputs["stress"], outputs["mass"] = inputs["load"] / inputs["area"], 0.01 * inputs["area"]
 
     def compute_partials(self, inputs, partials):
@@ -91,6 +93,7 @@ def cantilever(sections=30):
     comp = om.ExecComp(
         ["stress = 6 * load * arm / (width * depth**2)", "volume = sum(width * depth)"],
         **dict.fromkeys(["stress", "depth", "width", "arm"], ones),
+        do_coloring=False,
     )
     prob.model.add_subsystem("beam", comp, promotes=["*"])
     prob.model.add_design_var("depth", lower=0.1, upper=10)

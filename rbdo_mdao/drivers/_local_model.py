@@ -11,6 +11,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._curvature import Curvature
 
 _REMEMBERED = 8
+_APART = 1e-3
 _WIDEST_RATIO = 4.0  # Beyond it a power goes on as a straight line.
 
 
@@ -61,8 +62,9 @@ class LocalModel:
         return LocalModel([*kept, sample][-_REMEMBERED:], spread)
 
     def following(self, sample: Sample, spread: Array) -> "LocalModel":
-        """Return it for a function that is known to be smooth, and so needs no sample dropped."""
-        kept = [each for each in self.samples if not np.array_equal(each.x, sample.x)]
+        """Return it for a function that is known to be smooth, and so has no far sample dropped."""
+        # Two that all but coincide would say more about noise than about curvature.
+        kept = [s for s in self.samples if abs((s.x - sample.x) / self._unit).max() > _APART]
         return LocalModel([*kept, sample][-2 * _REMEMBERED :], spread)
 
     def at(self, x: Array) -> Sample:

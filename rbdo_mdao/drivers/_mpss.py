@@ -95,9 +95,10 @@ class _SurrogatePlan(Plan):
         true = self._analysed(response, self._in_full, self._used_moments)
         for mode in self._in_full:
             for entry, estimate in zip(mode.entries, true.estimates[mode.name], strict=True):
-                full, rough = estimate.index, _gpce(mode.method)._rough_index(entry.task(response))
+                full, rough = estimate.index, _rough_indices(mode, entry, response)[0]
                 tilt = np.zeros(response.p.size)
-                if entry.target is None or abs(full.value - entry.target) < 1:
+                near = entry.target is None or abs(full.value - entry.target) < 1
+                if near and not mode.guarded:
                     tilt = np.nan_to_num(full.derivative() - rough.derivative())
                 self._corrections[entry.label] = response.p, full.value - rough.value, tilt
 
@@ -114,14 +115,11 @@ class _SurrogatePlan(Plan):
             return super()._frozen_estimate(entry, response)
         mode, task = self._entries[entry.label][0], entry.task(response)
         method, (centre, offset, tilt) = _gpce(mode.method), self._corrections[entry.label]
-        rough = method._rough_index(task)
-        index = Value(
-            rough.value + offset + float(tilt @ (response.p - centre)),
-            lambda: rough.derivative() + tilt,
-        )
+        correction = Value(offset + float(tilt @ (response.p - centre)), lambda: tilt)
+        index, *members = (each + correction for each in _rough_indices(mode, entry, response))
         wanted = f"{mode.name}:quantile" in self.used
         quantile = method._quantile(task) if wanted else index.affine(0.0, 0.0)
-        return self._with_reserve(entry, Estimate(index, quantile=quantile))
+        return self._with_reserve(entry, Estimate(index, quantile=quantile, members=(*members,)))
 
     def _checked(self, response: Response) -> Snapshot:
         modes = list(self.analysis.modes.values())
@@ -137,6 +135,17 @@ class _SurrogatePlan(Plan):
 
     def learn_from_check(self) -> None:
         """The next refresh starts from the same surrogates, so there is nothing to learn."""
+
+
+def _rough_indices(mode: Mode, entry: Entry, response: Response) -> list[Value]:
+    """Return an entry's rough index, and after it those of the members that are held to its target.
+
+    Such a union follows its worst member, so every member gets the same allowance for the others.
+    """
+    method, task = _gpce(mode.method), entry.task(response)
+    if not mode.guarded or not (members := method._rough_members(task)):
+        return [method._rough_index(task)]
+    return [min(members, key=lambda member: member.value), *members]
 
 
 def _gpce(method: Method) -> GPCE:

@@ -23,6 +23,7 @@ from rbdo_mdao.reliability._pma import PMA
 
 #: Frozen margins are understated by this much, so that a converged design is on the safe side.
 RESERVE = 5e-5
+_UNION_RESERVE = 2e-3  # A union's trackers and its own analysis agree to about this.
 _MOST_RESERVE = 0.05  # A greater shortfall is no inexactness of a tracker, but a fault of it.
 _LEAST_TRACKED = 0.5  # Below this target the worst case is too near the centre to have a direction.
 _FIRST_ORDER = (FORM, PMA, AdaptiveFORM)
@@ -76,6 +77,7 @@ class Plan:
                 self._in_full += [mode] if needs else []
             elif mode.is_system:
                 self.tracked[mode.entries[0].label] = TrackedUnion(mode)
+                self._reserves[mode.entries[0].label] = _UNION_RESERVE
             else:
                 self.tracked |= {e.label: TrackedEntry(e, tracker) for e in mode.entries}
         self._moments = {
@@ -158,8 +160,9 @@ class Plan:
         """Learn at the first design of all, as there is nothing to answer from before."""
         if not self._refreshes:
             earlier, self.analysis.approach = self.analysis.approach, []
-            for each in earlier if self.nominal_model else ():
-                self.nominal_model.refresh(each)
+            if self.nominal_model:
+                for each in earlier:
+                    self.nominal_model.refresh(each)
             self._learn(response)
             self._first_design = response
 

@@ -118,7 +118,7 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             self._converge()
 
     def _converge(self) -> None:
-        """Cycle on local models of a study's nominal outputs, or on the true ones if those stall."""
+        """Cycle on local models of a study's nominal outputs, or on true ones if those stall."""
         if self._modelled:
             self._best = self._x, np.inf
             with suppress(NotSolvedError):

@@ -9,6 +9,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Mode
 from rbdo_mdao.drivers._local_model import LocalModels
+from rbdo_mdao.drivers._space import MARGIN_SLOPE
 from rbdo_mdao.drivers._stand_ins import TrackedEntry, worse
 from rbdo_mdao.drivers._trackers import Tracker
 from rbdo_mdao.drivers._union_model import UnionModel
@@ -24,6 +25,8 @@ _SHARPNESS = 400.0
 # Where the index is this steep in the design, or this far from its target, sharing the risk well
 # gains nothing yet. Each member is then held to a target at which the union cannot bind.
 _STEEP, _FAR, _SLACK = 1e3, 3.0, 1e-3
+_FLAT_SLOPE = 100.0  # so that the union's reserve costs a deterministic member next to nothing
+_UNMOVED = 0.05  # The change of the index over which the trackers need no new run.
 
 
 class TrackedUnion:
@@ -32,7 +35,8 @@ class TrackedUnion:
     def __init__(self, mode: Mode) -> None:
         [self._entry] = mode.entries
         self._members = [TrackedEntry(member, Tracker) for member in mode.members]
-        self._target = 0.0
+        self._target = self._flat_target = self._steepness = 0.0
+        self._learnt_at: Array | None = None
 
     @property
     def settled(self) -> bool:
@@ -47,11 +51,15 @@ class TrackedUnion:
         return any(t.surprises >= 2 and t.active for m in self._members for _, t in m.trackers)
 
     def refresh(self, response: Response, target: float, shared: list[Array]) -> None:
+        if self.settled and self._holds_at(response, target):
+            self._radii[self._flat] += target - self._flat_target
+            self._flat_target = target
+            return
         lifts = {m: float(np.clip(self._margin_of(m), 0.0, _MATTERS)) for m in self._members}
         for member in sorted(self._members, key=self._margin_of):
             alike = _ALIKE * np.exp(_ALIKE_GROWTH * lifts[member])
             member.refresh(response, target + lifts[member], shared, alike)
-        self._target = target
+        self._target, self._learnt_at = target, response.p
         self._freeze(response)
 
     def estimate(self, response: Response, *, add_regions: bool) -> Estimate:
@@ -82,8 +90,17 @@ class TrackedUnion:
         system = self._entry.limit(response)
         assert isinstance(system, SystemLimit)
         new = self._members[system.governing(u)].follow(response, u, relearn=relearn)
-        self._freeze(response)
+        if new or relearn:
+            self._learnt_at = None
+            self._freeze(response)
         return new
+
+    def _holds_at(self, response: Response, target: float) -> bool:
+        """Return whether a refresh would change the index by less than its own noise."""
+        if self._learnt_at is None:
+            return False
+        moved = response.moved_from(self._learnt_at) * max(self._steepness, MARGIN_SLOPE)
+        return max(moved, abs(target - self._target)) < _UNMOVED
 
     def _margin_of(self, member: TrackedEntry) -> float:
         return member.margin + member.radius - self._target
@@ -98,7 +115,8 @@ class TrackedUnion:
         self._flat = np.array([tracker.flat for tracker in trackers])
         self._pinned = np.array([tracker.pinned for tracker in trackers])
         # One that is flat meets the target just when it holds; one that is pinned is out of play.
-        self._radii[self._flat] = self._target
+        self._rates[self._flat] *= _FLAT_SLOPE
+        self._radii[self._flat] = self._flat_target = self._target
         self._radii[self._pinned & (self._models.at(response.model_inputs(self._u))[0] >= 0)] += 1
         self._union, self._guard = None, 0.0
         if not self._flat.all():
@@ -106,6 +124,7 @@ class TrackedUnion:
             every, jacobian = self._indices(response)
             indices = every[~self._flat]
             steepness = np.linalg.norm(jacobian()[~self._flat][np.argmin(indices)] * response.p)
+            self._steepness = float(steepness)
             sharpness = float(np.clip(_SHARPNESS / (steepness or 1.0), 2.0, 20.0))
             self._union = UnionModel(normals, indices, self._target, sharpness)
             if steepness > _STEEP or abs(self._union(indices)[0] - self._target) > _FAR:

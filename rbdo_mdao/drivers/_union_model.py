@@ -7,6 +7,9 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._polyhedron import exposed, log_union
 
 _SAMPLES = 2048
+_POINTS = (
+    256  # for the offset, to about 0.5% of pf; the check of the final design has the last word
+)
 
 
 class UnionModel:
@@ -36,7 +39,7 @@ class UnionModel:
         order = np.argsort(indices)
         normals, moved = normals[order], (indices + target - self(indices)[0])[order]
         kept = exposed(normals, moved)
-        log, side = log_union(normals[kept], moved[kept])
+        log, side = log_union(normals[kept], moved[kept], _POINTS)
         self._offset = side * float(ndtri_exp(log)) - target
 
     def __call__(self, indices: Array) -> tuple[float, Array]:

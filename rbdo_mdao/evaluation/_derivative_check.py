@@ -48,8 +48,8 @@ class DerivativeCheck:
 
     Parameters
     ----------
-    size : int
-        The number of outputs, K.
+    starts : ndarray
+        Where each output variable starts among the K entries, and then K.
     values : callable
         ``values(x)`` returns all outputs at one point.
     jacobian : callable
@@ -60,12 +60,13 @@ class DerivativeCheck:
 
     def __init__(
         self,
-        size: int,
+        starts: Indices,
         values: Callable[[Array], Array],
         jacobian: Callable[[Array, Indices], Array],
         adjoint: Callable[[Array, Array], Array] | None,
     ) -> None:
         self._values, self._jacobian, self._adjoint = values, jacobian, adjoint
+        self._starts, size = starts, starts[-1]
         self._rng = np.random.default_rng(0)
         self._passed = np.zeros(size, dtype=bool)
         # On a plateau any missing derivative passes, so that verdict holds only at its level.
@@ -128,16 +129,20 @@ class DerivativeCheck:
 
     def _segment(self, a: Array, b: Array, rows: Indices) -> _Segment:
         # In this order, each Jacobian is taken while the model still stands at its point.
-        ya, ja = self._values(a)[rows], self._jacobian(a, rows)
+        ya, ja = self._values(a), self._jacobian(a, rows)
         yb = self._values(b)[rows]
         jb = self._jacobian(b, rows) if np.isfinite(yb).any() else np.full_like(ja, np.nan)
-        return _compare(a, b, yb - ya, np.abs(ya), ja, jb)
+        return _compare(a, b, yb - ya[rows], self._sizes(ya)[rows], ja, jb)
+
+    def _sizes(self, y: Array) -> Array:
+        """Return the greatest size in each entry's array, whose round-off any entry may carry."""
+        return np.repeat(np.fmax.reduceat(np.abs(y), self._starts[:-1]), np.diff(self._starts))
 
     def _screen(self, a: Array, b: Array, rows: Indices, aside: Array) -> Indices:
         """Test random blends of the outputs, and return the members of those that fail."""
         assert self._adjoint is not None
         ya, yb = self._values(a), self._values(b)
-        change, size = (yb - ya)[rows], np.abs(ya[rows])
+        change, size = (yb - ya)[rows], self._sizes(ya)[rows]
         # Each output should count alike, whatever its units. One that by chance hardly changes
         # towards b would drown the others, so its change towards a second point is used too.
         worth = np.fmax(np.abs(change), np.abs(aside - ya)[rows]) + _ROUND_OFF / _RTOL * size

@@ -66,7 +66,7 @@ class Evaluator:
         self._starts = np.cumsum([0] + [prod(output.shape) for output in self.outputs])
         self._size = model.output_size
         self._check = DerivativeCheck(
-            self._size, self._value, self._own_rows, self._own_sums if model.row_by_row else None
+            self._starts, self._value, self._own_rows, self._own_sums if model.row_by_row else None
         )
         self._undecided: set[bytes] = set()
 

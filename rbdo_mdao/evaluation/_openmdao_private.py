@@ -355,6 +355,12 @@ def linear_totals(driver: Driver, of: list[str], wrt: list[str], size: int) -> A
     return totals(driver, of, wrt) if of else np.zeros((0, size))
 
 
+def forget_promotions(system: System) -> None:
+    """Undo the `promotes` of an earlier setup, which a subsystem that is used again would keep."""
+    for promotions in system._var_promotes.values():
+        promotions.clear()
+
+
 def has_own_objective(group: om.Group) -> bool:
     """Return whether a group was given an objective before its setup."""
     return any(meta["type"] == "obj" for meta in group._static_responses.values())

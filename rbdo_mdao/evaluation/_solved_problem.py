@@ -20,6 +20,7 @@ from rbdo_mdao.evaluation._openmdao_factory import Built
 from rbdo_mdao.evaluation._optimization import Quantity
 
 _SOLUTIONS_KEPT = 16
+_MET = 1e-4  # of a residual's size; loose, since the corrections decide the accuracy
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ class SolvedProblem(InnerProblem):
                     f"{unknown.name!r} is solved for, so it cannot also be random or a parameter."
                 )
         self._wanted = np.concatenate([self._as_stored(q, q.lower) for q in self._equations])
+        ends = [self._as_stored(q, q.lower + 1 / abs(q.scaler)) for q in self._equations]
+        #: The size of each residual: its unit in the driver's scaling, or more at the guess.
+        self._units = abs(np.concatenate(ends) - self._wanted)
         self._guess = self._vector[self._s].copy()
         self._starts = np.cumsum([0] + [each.entries.size for each in self._unknowns])
         self._solutions: deque[_Solution] = deque(maxlen=_SOLUTIONS_KEPT)
@@ -98,6 +102,9 @@ class SolvedProblem(InnerProblem):
         root = newton(residual, factorize, self._size, s, factors)
         if not np.array_equal(self._vector[self._s], root.s):
             residual(root.s)
+        # A wrong derivative can make a correction look small, so the residuals have a say too.
+        if not (abs(self._vector[self._r] - self._wanted) <= _MET * self._units).all():
+            raise NotSolvedError("Newton's method stops where they do not hold")
         return _Solution(inputs, self._state(), root)
 
     def _residual(self, inputs: Array, state: State, s: Array) -> Array:
@@ -107,7 +114,10 @@ class SolvedProblem(InnerProblem):
             if failure_reason(error) is None:
                 raise
             return np.full(s.size, np.nan)
-        return self._vector[self._r] - self._wanted
+        r = self._vector[self._r] - self._wanted
+        if np.array_equal(s, self._guess):
+            self._units = np.fmax(self._units, abs(r))
+        return r
 
     def _size(self, s: Array) -> Array:
         """Return the greatest size within each array, here or in the guess; else of them all."""
@@ -137,6 +147,8 @@ class SolvedProblem(InnerProblem):
 
     def _products(self, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
         """Return products of dy/dx - dy/ds (dr/ds)^-1 dr/dx, by two linear solves each."""
+        if self._differencing:
+            raise RuntimeError("they do not solve the equalities, though differences do")
         first, then = (self._r, self._s) if mode == "fwd" else (self._s, self._r)
         with self._linearized() as product:
             factors = factorized(self._slopes(product))

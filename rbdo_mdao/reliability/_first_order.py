@@ -99,6 +99,8 @@ def reliability_index(finder: Finder, target: float | None, memory: Memory) -> E
 
     if finder.centre.g == 0 and finder.centre.slope > 0:
         return _on_surface(finder.limit, finder.at_centre())
+    if finder.centre.g == 0 and finder.lowest(_FIRST_REACH / 2).point.g == 0:
+        return constant_index(finder.limit, finder.centre.u, target or 0.0, memory)
     most = min(finder.limit.reach, MAX_INDEX if target is None else abs(target) + _BEYOND_TARGET)
     for reach in (min(_FIRST_REACH, most) if target is None else most, most):
         found, on_surface = memory.resume(finder, "surface").nearest(reach)

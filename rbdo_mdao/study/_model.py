@@ -73,6 +73,7 @@ class StudyModel(om.Group):
 
     def setup(self) -> None:
         self._design = self.add_subsystem("design_variables", om.IndepVarComp())
+        private.forget_promotions(self._group)
         self.add_subsystem("rel", self._group)
 
     def configure(self) -> None:

@@ -149,6 +149,14 @@ class ReliabilityProblem(Declaring, om.Problem):
         """Build the model, take over its optimization, and return the study."""
         return super().setup(*args, **kwargs)
 
+    def get_val(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        """Return a design variable, a named input, a nominal response or a result."""
+        try:
+            return super().get_val(name, *args, **kwargs)
+        except KeyError as error:
+            error.add_note("The model's other variables are in the Problem that nominal() returns.")
+            raise
+
     def run_driver(self, *args: Any, **kwargs: Any) -> Any:
         """Optimize, from the deterministic optimum if the option `start` has it so."""
         if private.setup_arguments(self) is not None and self._starts_deterministic():

@@ -9,7 +9,6 @@ import openmdao.api as om
 from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao._errors import ReliabilityWarning
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._nominal import NominalRun
@@ -42,8 +41,9 @@ def move_to_deterministic_optimum(
     stand_in = _NominalOnly(varied)
     with analysis.answered_by(stand_in), suppress(om.AnalysisError):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The study's own driver will say what matters.
-            warnings.simplefilter("default", ReliabilityWarning)
+            # The study's own driver will say what matters.
+            warnings.simplefilter("ignore", om.DerivativesWarning)
+            warnings.filterwarnings("ignore", module=r"scipy\.optimize")
             solved = prob.run_driver().success
         if solved:
             analysis.approach = [*stand_in.differentiated.values()][-_TAUGHT:]

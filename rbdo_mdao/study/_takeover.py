@@ -173,5 +173,5 @@ def _bounded(quantity: Quantity) -> NDArray[np.bool_]:
 
 def _safe_range(constraint: Quantity, label: str) -> SafeRange:
     kept, output = _bounded(constraint), Request(constraint.variable, constraint.units)
-    arrays = constraint.lower, constraint.upper, constraint.entries, 1 / abs(constraint.scaler)
-    return SafeRange(label, output, *(each[kept] for each in arrays))
+    lower, upper, unit = constraint.lower, constraint.upper, 1 / abs(constraint.scaler)
+    return SafeRange(label, output, lower[kept], upper[kept], constraint.entries[kept], unit[kept])

@@ -21,6 +21,7 @@ def wing(monkeypatch):
 
 
 def test_pull_up_is_openaerostructs_own_point_with_another_modulus(wing):
+    wing = importlib.import_module("wing_physics")
     cruise = wing.Cruise(2, 2)
     cruise.surface["E"] *= 0.8
     cruise.surface["G"] *= 0.8
@@ -42,13 +43,13 @@ def test_pull_up_is_openaerostructs_own_point_with_another_modulus(wing):
 
 def test_verified_wing_is_trimmed_and_at_its_target(wing):
     driver = rb.VerifiedDriver(rtol=0.2, tol=1e-3, disp=False)
-    prob = wing.optimized(wing.with_reliability(driver, 2, 2))
-    verified = wing.design_of(prob, prob.model.rel.calls.values, driver.verification)
+    prob = wing.optimized(wing.build(driver, 2, 2))
+    verified = wing.design_of(prob, prob.calls.values, driver.verification)
     assert prob.get_val("trim") == approx(0, abs=1e-3)
     assert verified.spar.verdict == "meets"
     assert verified.spar.pf == approx(stats.norm.sf(3), rel=0.2)
 
-    sized = wing.optimized(wing.with_safety_factor(2, 2))
+    sized = wing.optimized(wing.make_problem(2, 2))
     assert sized.get_val("pull_up.usage").item() == approx(1, abs=1e-4)
     assert verified.fuel < sized.get_val("fuel", units="t").item()
 

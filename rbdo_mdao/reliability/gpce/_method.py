@@ -202,6 +202,14 @@ class GPCE(Method):
         limit = self._on_surrogate(task)
         return joined(limit, self._ray_indices(limit, task))
 
+    def _rough_members(self, task: Task) -> list[Value]:
+        """Return such an index for each member of a system, if there are rays to take it from."""
+        limit = self._on_surrogate(task)
+        if not (isinstance(limit, SystemLimit) and self._trained(task.memory).rays):
+            return []
+        indices = self._ray_indices(limit, task)
+        return [joined(member, indices) for member in limit.members]
+
     def _quantile(self, task: Task) -> Value | None:
         """Return PMA's quantile on the task's last surrogate, for a mode that outputs one."""
         memory = task.memory.part(self._note).part("quantile")

@@ -16,7 +16,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.verification._lines import LineSampler
-from rbdo_mdao.reliability.verification._pool import nearest_region
+from rbdo_mdao.reliability.verification._pool import bundled, nearest_region
 from rbdo_mdao.reliability.verification._regions import Survey
 from rbdo_mdao.reliability.verification._runs import (
     FEW_VARIABLES,
@@ -30,6 +30,7 @@ from rbdo_mdao.reliability.verification._subset import SubsetSampler
 
 _COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
 _MOST_LINE_REGIONS = 12
+_MOST_BUNDLES = 60  # The members of a large union are known, so more of them can be afforded.
 
 
 @dataclass(frozen=True)
@@ -163,14 +164,18 @@ class _Verification:
             self._without_regions()
             return
         tally, notes = None, self.memory.notes
-        if len(self.points) <= _MOST_LINE_REGIONS and (explore or notes.get("lines suit", True)):
+        large = sum(len(member.parts) for member in self.survey.members) > _MOST_LINE_REGIONS
+        planes = self.survey.planes() if large else None
+        points = self.points if planes is None else bundled(planes)
+        most = _MOST_LINE_REGIONS if planes is None else _MOST_BUNDLES
+        if len(points) <= most and (explore or notes.get("lines suit", True)):
             audits = int(np.clip((1.5 if explore else 0.4) / self.precision.rtol, 12, 100))
             audits *= 3 if explore and self.limit.size <= FEW_VARIABLES else 1
-            sampler = LineSampler(self.limit, self.points, self.precision, self.rng)
+            sampler = LineSampler(self.limit, points, planes, self.precision, self.rng)
             tally = sampler.run(self.memory, audits)
             notes["lines suit"] = tally is not None
         if tally is not None:
-            self.tally = tally
+            self.tally = tally if planes is None else replace(tally, masses=np.zeros(0))
         elif ndtr(-norm(self.points, axis=1)).sum() > _COMMON:
             self._try_plain_sampling()
         else:

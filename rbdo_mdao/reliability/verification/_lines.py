@@ -70,10 +70,15 @@ class LineSampler:
     """Line sampling of the regions at `points`; see the module's description."""
 
     def __init__(
-        self, limit: Metered, points: Array, precision: Precision, rng: np.random.Generator
+        self,
+        limit: Metered,
+        points: Array,
+        planes: Array | None,
+        precision: Precision,
+        rng: np.random.Generator,
     ) -> None:
         self.limit, self.precision, self.rng = limit, precision, rng
-        self.pool = Pool(limit, points, precision.rtol, rng)
+        self.pool = Pool(limit, points, planes, precision.rtol, rng)
         self.lines: Lines | None = None
         self.batches: list[Batch] = []
         self._audited: list[tuple[Array, Array]] = []

@@ -12,6 +12,8 @@ from rbdo_mdao.reliability.verification._surface import Basis, fit
 _PARTS = 8  # independent scrambles, whose differences give the pool's own error
 _MOST_ENTRIES = 2**24
 _SHARES = np.array([0.25, 0.375, 0.375])  # of lines spread narrowly, normally and widely
+_ONE_BUNDLE = 0.4  # Cosine of the angle within which planes share one direction of lines.
+_FACING = 0.2
 _START = -5.0  # Lines begin here if no other region cuts them short.
 
 
@@ -26,13 +28,45 @@ def error_of_parts(parts: Array) -> float:
     return float(stdtrit(len(parts) - 1, 0.975) * parts.std(ddof=1) / np.sqrt(len(parts)))
 
 
+def bundled(planes: Array) -> Array:
+    """Return a point on each of a few lines that cross all these planes at a steep angle.
+
+    A plane is given by its point nearest the origin, and the nearest plane comes first.
+    """
+    indices = norm(planes, axis=1)
+    normals, weights = planes / indices[:, None], np.exp((indices[0] ** 2 - indices**2) / 2)
+    points, left = [], np.ones(len(planes), dtype=bool)
+    while left.any():
+        bundle = left & (normals @ normals[np.argmax(left)] > _ONE_BUNDLE)
+        direction = weights[bundle] @ normals[bundle]
+        direction /= norm(direction)
+        points.append(direction * _crossing(planes, np.zeros((1, direction.size)), direction))
+        left &= ~bundle
+    return np.array(points)
+
+
+def _crossing(planes: Array, across: Array, direction: Array) -> Array:
+    """Return the distance along each line at which it first crosses a plane that faces it."""
+    facing = planes[planes @ direction > _FACING * norm(planes, axis=1)]
+    return np.min((np.sum(facing**2, axis=1) - across @ facing.T) / (facing @ direction), axis=1)
+
+
 class Pool:
-    """Lines parallel to each design point, with weights that sum their probabilities to pf."""
+    """Lines parallel to each design point, with weights that sum their probabilities to pf.
+
+    The surface is fitted as a departure from the `planes` of a union's members, if there are any,
+    and otherwise from the tangent plane of each region.
+    """
 
     def __init__(
-        self, limit: LimitState, points: Array, rtol: float, rng: np.random.Generator
+        self,
+        limit: LimitState,
+        points: Array,
+        planes: Array | None,
+        rtol: float,
+        rng: np.random.Generator,
     ) -> None:
-        self._limit, self._rng, self._rtol = limit, rng, rtol
+        self._limit, self._planes, self._rng, self._rtol = limit, planes, rng, rtol
         self.points, self.indices = points, norm(points, axis=1)
         self.directions = points / self.indices[:, None]
         #: Lines are cut where what lies beyond is a small part of the error allowed.
@@ -55,24 +89,27 @@ class Pool:
 
         self.region = np.repeat(np.arange(len(self.points)), len(self._base))
         self._features, weights, starts, orders, squares = [], [], [], [], []
+        self._unfitted = np.empty((len(self.points), len(self._base)))
         for k, direction in enumerate(self.directions):
             across = self._across(self._base, direction)
             squares.append(np.sum(across**2, axis=1))
             logs = np.outer(squares[k], 1 - spreads**-2) / 2 - (size - 1) * np.log(spreads)
             weights.append(np.exp(-logsumexp(logs, b=_SHARES, axis=1)) / len(across))
+            self._unfitted[k] = self._first_guess(across, k)
             starts.append(self._starts(across, k))
             self._features.append(np.hstack(self._bases[k](across), dtype=np.float32))
             orders.append(across[:, np.argmin(abs(direction))])
         self.weight, self.start = np.concatenate(weights), np.concatenate(starts)
         self._order = np.lexsort((np.concatenate(orders), self.region))
         # No line fails much nearer to the origin than the nearest design point.
-        room = (0.9 * self.indices.min()) ** 2 - np.concatenate(squares)
+        nearest = norm(self.points if self._planes is None else self._planes, axis=1).min()
+        room = (0.9 * nearest) ** 2 - np.concatenate(squares)
         self._nearest = np.where(room > 0, np.sqrt(abs(room)), -np.inf)
         self._predict()
 
     def _predict(self) -> None:
         """Set `root`, the distance at which the fitted surface has each line start to fail."""
-        roots = self.indices[self.region].reshape(len(self.points), -1)
+        roots = self._unfitted.copy()
         for k, coefficients in self._coefficients.items():
             roots[k] += self._features[k] @ coefficients.astype(np.float32)
         # A polynomial runs wild away from its data.
@@ -116,14 +153,15 @@ class Pool:
         distance = np.sum(u * self.directions[region], axis=1)
         for k, direction in enumerate(self.directions):
             if (own := region == k).sum() > 3:
-                rise = distance[own] - self.indices[k]
-                groups = self._bases[k](self._across(u[own], direction))
+                across = self._across(u[own], direction)
+                rise, groups = distance[own] - self._first_guess(across, k), self._bases[k](across)
                 trust = 1 / (1 + np.maximum(rise, 0) ** 2 + np.maximum(-rise - 1, 0))
                 self._coefficients[k] = fit(groups, rise, trust, old[own])
-        self._lowest = distance.min() - 1
+        self._lowest = distance.min() - 1 if self._planes is None else -np.inf
         self._predict()
+        most = _MOST_ENTRIES * (1 if self._planes is None else 4)
         # More lines cost no model runs, so the pool grows until its own error hardly matters.
-        while 4 * sum(features.size for features in self._features) <= _MOST_ENTRIES:
+        while 4 * sum(features.size for features in self._features) <= most:
             parts = self.sums(self.probability(self.root, self.start)).sum(axis=1)
             if error_of_parts(parts) <= 0.3 * self._rtol * parts.mean():
                 break
@@ -134,10 +172,16 @@ class Pool:
         region, moved = nearest_region(earlier, self.points), earlier.copy()
         for k in set(region) & set(self._coefficients):
             own, direction = region == k, self.directions[k]
-            features = np.hstack(self._bases[k](self._across(earlier[own], direction)))
-            roots = self.indices[k] + features @ self._coefficients[k]
+            across = self._across(earlier[own], direction)
+            features = np.hstack(self._bases[k](across))
+            roots = self._first_guess(across, k) + features @ self._coefficients[k]
             moved[own] += np.median(roots - earlier[own] @ direction) * direction
         return moved
+
+    def _first_guess(self, across: Array, k: int) -> Array:
+        if self._planes is None:
+            return np.full(len(across), self.indices[k])
+        return _crossing(self._planes, across, self.directions[k])
 
     def _starts(self, across: Array, k: int) -> Array:
         """Return where each line enters the part of space that `nearest_region` gives region k."""

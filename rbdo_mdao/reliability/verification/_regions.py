@@ -97,6 +97,21 @@ class Survey:
                 kept.append(u)
         return np.reshape(kept, (-1, self.limit.size))
 
+    def planes(self) -> Array | None:
+        """Return the nearest point of each plane that matters to a large union, nearest first.
+
+        One run at a design point gives a plane for every member of its group.
+        """
+        farthest, feet = self.radius() + 0.5, []
+        for member in self.members:
+            for u in (u for u in member.points if norm(u) <= farthest):
+                parts = list(_members(member.limit)) if len(member.parts) > 1 else []
+                points = (visit(self.limit.allowing(self.limit.left, each), u) for each in parts)
+                own = [foot(point) for point in points if point and point.slope]
+                # One that seems much nearer than the design point is not to be believed.
+                feet += [u, *(f for f in own if 0.8 * norm(u) < norm(f) <= farthest and f @ u > 0)]
+        return np.array(sorted(feet, key=norm)) if feet else None
+
     def search(self) -> None:
         """Find each member's design points from those in memory, or else from the centre."""
         origin, parts = self.limit.centre(), list(_members(self.limit.inner))

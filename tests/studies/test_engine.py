@@ -1,0 +1,36 @@
+"""The pyCycle study."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+
+import rbdo_mdao as rb
+
+if np.lib.NumpyVersion(np.__version__) >= "2.3.0":
+    pytest.skip("om-pycycle 4.4 needs NumPy 2.2 or earlier.", allow_module_level=True)
+pytest.importorskip("pycycle")
+
+
+@pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.OpenMDAOWarning")
+def test_the_engine_ends_in_a_verified_design(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
+    study = importlib.import_module("engine").build(rb.VerifiedDriver(rtol=0.4, disp=False))
+    assert study.setup().run_driver().success
+    assert [mode.verdict for mode in study.driver.verification.values()] == ["meets", "meets"]
+    assert study.calls.failures == 0
+
+    # The compressor's exit temperature is all but linear in its efficiency and in the weather.
+    engine = study.nominal()
+    temperature = engine.get_val("compressor.Fl_O:tot:T", "degK").item()
+    shifts = []
+    for name, std in [("compressor.eff", 0.01), ("flight.dTs", 7.0)]:
+        mean = engine.get_val(name).copy()
+        engine.set_val(name, mean + std)
+        engine.run_model()
+        shifts.append(engine.get_val("compressor.Fl_O:tot:T", "degK").item() - temperature)
+        engine.set_val(name, mean)
+    assert stats.norm.sf(650, temperature, np.hypot(*shifts)) == approx(1e-2, rel=0.15)
