@@ -17,16 +17,16 @@ from rbdo_mdao.components._inputs import collect_inputs
 from rbdo_mdao.components._mode import Mode, bind_mode, bind_system
 from rbdo_mdao.components._nominal import Nominal, NominalRun
 from rbdo_mdao.components._snapshot import Snapshot, StandIn
-from rbdo_mdao.components._statements import Statements
+from rbdo_mdao.components._statements import DeclaredMoments, Statements
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
 from rbdo_mdao.evaluation._model import Variable
 from rbdo_mdao.evaluation._runner import Runner
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import Estimate, Status
-from rbdo_mdao.reliability._form import FORM
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.reliability._quadrature import Quadrature
 from rbdo_mdao.reliability._tabulated import with_data_error
 from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
 
@@ -42,7 +42,7 @@ class BoundMoments:
     title: str
     output: Variable
     rows: Indices
-    method: Method
+    method: Method | Quadrature
     memory: Memory
 
 
@@ -91,7 +91,7 @@ class Analysis:
                 )
         self.moments = {
             name: BoundMoments(
-                of.title, *located[of.output], self._for_moments(of.method or method), Memory()
+                of.title, *located[of.output], self._for_moments(of, of.method or method), Memory()
             )
             for name, of in declared.moments.items()
         }
@@ -111,6 +111,7 @@ class Analysis:
         self._snapshots: dict[bytes, Snapshot] = {}
         self._warnings: list[str] = []
         self._warned: dict[str, Status] = {}
+        self._doubted: set[str] = set()
         for message in runner.original.warnings:
             self.warn(message)
 
@@ -224,6 +225,9 @@ class Analysis:
         for name in self.moments if moments is None else moments:
             of = self.moments[name]
             snapshot.moments[name] = of.method._moments(response, of.rows, of.memory)
+            if (doubt := snapshot.moments[name].doubt) and name not in self._doubted:
+                self._doubted.add(name)
+                self.warn(f"the moments {of.title!r} are doubtful: {doubt}.", ConvergenceWarning)
         return snapshot
 
     def mode(self, name: str) -> Mode:
@@ -232,10 +236,12 @@ class Analysis:
             raise ValueError(f"There is no failure mode {name!r}. {suggest(name, titles)}")
         return self.modes[outer_name(name)]
 
-    def _for_moments(self, method: Method | None) -> Method:
-        if self.law.smooth:
-            return method or FORM()
-        return method if method and not method._needs_smooth_law else MonteCarlo(samples=4096)
+    def _for_moments(self, of: DeclaredMoments, method: Method | None) -> Method | Quadrature:
+        if method and method._gives_moments:
+            return method
+        if not self.law.smooth:
+            return MonteCarlo(samples=4096)
+        return Quadrature(of.rtol, of.max_calls)
 
     def _typical_point(self) -> Array:
         """Return the model's inputs at the centre of the default design."""

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,13 @@ def check_method(method: Any, owner: str) -> Method | None:
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"{owner}: method is a class; call it, as in method={method.__name__}().")
     raise TypeError(f"{owner}: method={method!r} is not a method; give one such as FORM().")
+
+
+def check_sampling_options(owner: str, rtol: float, max_calls: int) -> None:
+    if not isinstance(rtol, Real) or not 0 < rtol < 1:
+        raise ValueError(f"{owner}: rtol={rtol!r} must lie between 0 and 1, such as 0.05.")
+    if not isinstance(max_calls, Real) or not 1 <= max_calls < np.inf:
+        raise ValueError(f"{owner}: max_calls={max_calls!r} must be at least 1, such as 10000.")
 
 
 def numbers(value: ArrayLike, option: str, owner: str) -> Array:

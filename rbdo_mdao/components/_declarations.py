@@ -12,6 +12,7 @@ from rbdo_mdao.components._checks import (
     as_patterns,
     check_method,
     check_name,
+    check_sampling_options,
     check_units,
     numbers,
     outer_name,
@@ -88,7 +89,8 @@ class Declaring:
         names : sequence of str
             Random variables. An array contributes each of its entries.
         rho : float or array_like
-            Correlation of the physical values: one number for every pair, or a matrix.
+            Correlation of the physical values: one number for every pair, or a matrix. One that is
+            labelled, as a DataFrame is, is matched by name.
         """
         self._declared.dependence.append(Correlation(names, rho))
 
@@ -113,7 +115,7 @@ class Declaring:
         names : sequence of str
             Independent variables of the model. An array takes a column for each entry.
         distribution : array_like, DataFrame or object
-            Samples, one in each row; a DataFrame's columns are matched by name. Or a law with a
+            Samples, one in each row; labelled columns are matched by name. Or a law with a
             method ``rvs(size=, random_state=)``, as SciPy's multivariate distributions have.
         units : mapping, optional
             Units of the samples by variable; the model's own by default.
@@ -232,7 +234,13 @@ class Declaring:
         )
 
     def add_moments(
-        self, name: str, output: str | None = None, method: Method | None = None
+        self,
+        name: str,
+        output: str | None = None,
+        method: Method | None = None,
+        *,
+        rtol: float = 0.02,
+        max_calls: int = 10_000,
     ) -> None:
         """Add the outputs ``name:mean`` and ``name:std``, in the units of a model output.
 
@@ -242,17 +250,20 @@ class Declaring:
         output : str, optional
             Promoted or dotted name in the model; `name` by default. It may be an array.
         method : Method, optional
-            `MonteCarlo` takes them from its samples. Methods that look only at the limit state
-            leave them to a fixed rule of 9, 49 or 216 points for up to three random variables,
-            and at least 256 beyond.
+            `MonteCarlo` and `GPCE` give them from their own runs. Other methods leave them to a
+            rule that is refined as needed.
+        rtol, max_calls
+            For that rule: the error allowed in both, as a share of the standard deviation, and the
+            most runs at one design. If those do not suffice, a warning says so.
         """
         owner = f"Moments {name!r}"
         key = outer_name(check_name(name, "moments"))
         if key in self._declared.moments:
             raise ValueError(f"The name {name!r} is already in use; choose another.")
         request = _output(name, output, None, owner)
+        check_sampling_options(owner, rtol, max_calls)
         self._declared.moments[key] = DeclaredMoments(
-            self._title(name), request, check_method(method, owner)
+            self._title(name), request, check_method(method, owner), rtol, int(max_calls)
         )
 
     def solve_for(self, variables: str | Sequence[str], equalities: str | Sequence[str]) -> None:

@@ -62,6 +62,8 @@ class DeclaredMoments:
     title: str
     output: Request
     method: Method | None
+    rtol: float
+    max_calls: int
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ from rbdo_mdao.drivers._subregions import GOLDEN, Subregions
 from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reliability.gpce._method import GPCE
 from rbdo_mdao.reliability.gpce._moments import surrogate_moments
 
@@ -148,5 +147,5 @@ def _rough_indices(mode: Mode, entry: Entry, response: Response) -> list[Value]:
     return [min(members, key=lambda member: member.value), *members]
 
 
-def _gpce(method: Method) -> GPCE:
+def _gpce(method: object) -> GPCE:
     return method if isinstance(method, GPCE) else GPCE()

@@ -23,7 +23,7 @@ from rbdo_mdao.reliability._pma import PMA
 
 #: Frozen margins are understated by this much, so that a converged design is on the safe side.
 RESERVE = 5e-5
-_UNION_RESERVE = 2e-3  # A union's trackers and its own analysis agree to about this.
+_UNION_RESERVE = 5e-4  # A union's trackers are less exact, and a second check of it is costly.
 _MOST_RESERVE = 0.05  # A greater shortfall is no inexactness of a tracker, but a fault of it.
 _LEAST_TRACKED = 0.5  # Below this target the worst case is too near the centre to have a direction.
 _FIRST_ORDER = (FORM, PMA, AdaptiveFORM)

@@ -12,6 +12,7 @@ from rbdo_mdao.evaluation import _openmdao_private as private
 
 #: How fast a typical margin changes, per relative change of the design.
 MARGIN_SLOPE = 10.0
+_PLAINLY = 1e-3  # A violation in the driver's scaling, and relative to a bound that exceeds 1.
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,23 @@ def _made_of_probabilities(driver: Driver) -> set[str]:
     reached = private.downstream(prob.model, sources)
     _, objectives, constraints = private.declared_optimization(driver)
     return {name for name, meta in (objectives | constraints).items() if meta["source"] in reached}
+
+
+def unmet_constraint(driver: Driver) -> str | None:
+    """Return a remark on a constraint that is plainly violated, whatever the driver says."""
+    values, of_pf = driver.get_constraint_values(), _made_of_probabilities(driver)
+    for name, meta in private.declared_optimization(driver)[2].items():
+        lower, upper, zero = private.scaled_bounds(meta)
+        nearest = np.clip(values[name], lower, upper)
+        excess, allowed = abs(values[name] - nearest), _PLAINLY * np.maximum(1, abs(nearest))
+        if name in of_pf and (nearest != zero).all():
+            # The bound is on a probability of failure, or of success; 1% of the lesser may pass.
+            one = zero + private.scaling(meta)[1]
+            gaps = abs(nearest - zero), np.where(nearest == one, np.inf, abs(nearest - one))
+            allowed = np.minimum(allowed, 0.01 * np.minimum(*gaps))
+        if not np.all(excess <= allowed):
+            return f"the constraint {name!r} is violated by {excess.max():.3g}"
+    return None
 
 
 def is_maximized(driver: Driver) -> bool:

@@ -23,7 +23,7 @@ from rbdo_mdao.reliability._limit_state import LimitState, Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
-from rbdo_mdao.verification._modes import bound_jointly
+from rbdo_mdao.verification._modes import bound_jointly, check_size
 from rbdo_mdao.verification._verdicts import bounded, judged, summary
 
 _MAX_ROUNDS = 15
@@ -131,6 +131,8 @@ class VerifiedDriver(SequentialDriver):
         ]
         if not watches:
             raise ValueError("VerifiedDriver has nothing to verify: give a mode a beta or a pf.")
+        for watch in watches:
+            check_size(watch.plan.analysis, "VerifiedDriver")
         for _ in range(_MAX_ROUNDS):
             self.verification = Verification({})  # It would describe an earlier design.
             self._converge_and_check()

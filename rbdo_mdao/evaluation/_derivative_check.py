@@ -107,6 +107,10 @@ class DerivativeCheck:
         rows, c = rows[suspect], b + _SHRINK * step
         second = self._segment(b, c, rows)
         noise = second.error > 10 * _SHRINK * first.error[suspect]
+        # An entry may be the round-off of its array's largest. Its changes then do not shrink so.
+        before = np.maximum(np.abs(first.actual), first.error)[suspect]
+        smooth = (second.actual != 0) & (np.abs(second.actual) < 10 * _SHRINK * before)
+        noise |= ~smooth & (second.error <= _ROUND_OFF * self._largest(ya)[rows])
         wrong = (second.error > second.tolerance) & ~noise
         if not wrong.any():
             self._accept(rows[np.isfinite(second.error)], ya, yb)
@@ -132,17 +136,17 @@ class DerivativeCheck:
         ya, ja = self._values(a), self._jacobian(a, rows)
         yb = self._values(b)[rows]
         jb = self._jacobian(b, rows) if np.isfinite(yb).any() else np.full_like(ja, np.nan)
-        return _compare(a, b, yb - ya[rows], self._sizes(ya)[rows], ja, jb)
+        return _compare(a, b, yb - ya[rows], np.abs(ya[rows]), ja, jb)
 
-    def _sizes(self, y: Array) -> Array:
-        """Return the greatest size in each entry's array, whose round-off any entry may carry."""
+    def _largest(self, y: Array) -> Array:
+        """Return the greatest size in each entry's array."""
         return np.repeat(np.fmax.reduceat(np.abs(y), self._starts[:-1]), np.diff(self._starts))
 
     def _screen(self, a: Array, b: Array, rows: Indices, aside: Array) -> Indices:
         """Test random blends of the outputs, and return the members of those that fail."""
         assert self._adjoint is not None
         ya, yb = self._values(a), self._values(b)
-        change, size = (yb - ya)[rows], self._sizes(ya)[rows]
+        change, size = (yb - ya)[rows], np.abs(ya[rows])
         # Each output should count alike, whatever its units. One that by chance hardly changes
         # towards b would drown the others, so its change towards a second point is used too.
         worth = np.fmax(np.abs(change), np.abs(aside - ya)[rows]) + _ROUND_OFF / _RTOL * size

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rbdo_mdao._arrays import Array, Indices, Shape
+from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import DerivativeWarning
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._derivative_check import DerivativeCheck, Mismatch
@@ -102,13 +102,22 @@ class Evaluator:
         """Return a context whose batches are shown as one of this many runs."""
         return self._dispatcher.progress.expecting(runs)
 
-    def values(self, x: Array, *, remember: bool = True) -> Array:
+    def values(self, x: Array, *, remember: bool = True, rows: Indices | None = None) -> Array:
         """Return the outputs, shape (n, K), at points of shape (n, M).
 
         A failed run gives a row of NaN, and an output that is not finite gives NaN in its place.
-        With ``remember=False`` every point runs, and none is looked up or kept.
+        With ``remember=False`` every point runs, and none is looked up or kept. With
+        ``rows``, only those outputs are sure to be there, so that runs from before an output was
+        added can serve.
         """
         x = np.asarray(x, dtype=float)
+        if rows is not None and self._model.has_gaps():
+            y = np.empty((len(x), self._size))
+            known = [self._recalled(point, rows) for point in x]
+            missing = np.array([each is None for each in known], dtype=bool)
+            y[missing] = self.values(x[missing], remember=remember) if missing.any() else 0.0
+            y[~missing] = np.reshape([e for e in known if e is not None], (-1, self._size))
+            return y
         if not remember:
             return self._dispatcher.run(x)[0]
         if self._parallel:
@@ -117,16 +126,16 @@ class Evaluator:
         new: dict[bytes, list[int]] = {}
         for row, point in enumerate(x):
             key = point_key(point)
-            if (known := self._runs.get(key)) is not None:
-                y[row] = known[0]
+            if (kept := self._runs.get(key)) is not None:
+                y[row] = kept[0]
             else:
                 new.setdefault(key, []).append(row)
         if new:
-            points = x if len(new) == len(x) else x[[rows[0] for rows in new.values()]]
+            points = x if len(new) == len(x) else x[[copies[0] for copies in new.values()]]
             runs = self._dispatcher.run(points)
             self._keep(new, runs)
-            for rows, found in zip(new.values(), runs[0], strict=True):
-                for row in rows:
+            for copies, found in zip(new.values(), runs[0], strict=True):
+                for row in copies:
                     y[row] = found
         return y
 
@@ -138,7 +147,7 @@ class Evaluator:
         """Return part of dy/dx at one point, with NaN where it cannot be had."""
         x, rows, columns = np.asarray(x, float), np.asarray(rows, int), np.asarray(columns, int)
         result = np.full((len(rows), len(columns)), np.nan)
-        finite = np.isfinite(self._value(x)[rows])
+        finite = np.isfinite(self._value(x, rows)[rows])
         if not (finite.any() and columns.size):
             return result
         if self._parallel:
@@ -153,7 +162,9 @@ class Evaluator:
                 self._warn(f"{reason} Finite differences are used instead, at a run per input.")
         missing = np.isnan(result[finite]).any(axis=0)
         if missing.any():
-            found = differences(self.values, x, rows, columns[missing], steps, self._model.step)
+            found = differences(
+                partial(self.values, rows=rows), x, rows, columns[missing], steps, self._model.step
+            )
             result[:, missing] = np.where(np.isnan(result[:, missing]), found, result[:, missing])
         return result
 
@@ -163,15 +174,17 @@ class Evaluator:
         known = self._runs.get(point_key(x))
         if known is not None and known[1]:
             return known[1]
-        undefined = np.flatnonzero(np.isnan(y)).tolist()
-        names = list(dict.fromkeys(self._output_name(row) for row in undefined))
-        if not names:
-            return "the outputs are finite there, but their derivatives may not be"
-        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-        return f"the model returned NaN or infinity for {', '.join(names[:5])}{more}"
+        finite = "the outputs are finite there, but their derivatives may not be"
+        return self._model.undefined(y) or finite
 
-    def _value(self, x: Array) -> Array:
-        return self.values(x[None])[0]
+    def _value(self, x: Array, rows: Indices | None = None) -> Array:
+        return self.values(x[None], rows=rows)[0]
+
+    def _recalled(self, x: Array, rows: Indices) -> Array | None:
+        if self._runs.get(point_key(x)) or (found := self._model.recall(x, rows)) is None:
+            return None
+        self._dispatcher.total.values += found[1]
+        return found[0]
 
     def _probe(self, x: Array) -> None:
         if (runs := self._dispatcher.probe(x)) is not None:
@@ -181,7 +194,12 @@ class Evaluator:
         """Let a Jacobian go out with those of other searches, unless it must first be checked."""
         if self.differences or self._gradients.get(point_key(x)) is not None:
             return
-        if self._model.derivatives == "model" or self._check.trusts(self._value(x))[rows].all():
+        if self._model.recall_jacobian(x, rows) is not None:
+            return
+        if (
+            self._model.derivatives == "model"
+            or self._check.trusts(self._value(x, rows))[rows].all()
+        ):
             self._dispatcher.announce(jacobians=[x])
 
     def _keep(self, keys: Iterable[bytes], runs: Runs) -> None:
@@ -195,7 +213,7 @@ class Evaluator:
         own = self._own_rows(x, rows)
         if self._model.derivatives == "model":
             return own
-        y, key = self._value(x), point_key(x)
+        y, key = self._value(x, rows), point_key(x)
         if self._check.trusts(y)[rows].all():
             return own
         if key not in self._undecided and np.isfinite(own).all():
@@ -208,14 +226,16 @@ class Evaluator:
             self._undecided.add(key)
             if len(self._undecided) >= _CHECK_ATTEMPTS:
                 raise _UnusableDerivativesError(
-                    f"The model's derivatives of {self._output_name(rows[~trusted][0])} could not "
-                    f"be checked at {_CHECK_ATTEMPTS} points: they are not finite, or the model "
-                    "fails close by."
+                    f"The model's derivatives of {self._model.name_of(rows[~trusted][0])} could "
+                    f"not be checked at {_CHECK_ATTEMPTS} points: they are not finite, or the "
+                    "model fails close by."
                 )
         return np.where(trusted[:, None], own, np.nan)
 
     def _own_rows(self, x: Array, rows: Indices) -> Array:
         key = point_key(x)
+        if (recalled := self._model.recall_jacobian(x, rows)) is not None:
+            return recalled
         if not self._model.row_by_row:
             if (whole := self._gradients.get(key)) is None:
                 whole = self._differentiate(x, self._size, lambda: self._dispatcher.jacobian(x))
@@ -267,7 +287,7 @@ class Evaluator:
         warnings.warn(message, DerivativeWarning, stacklevel=3)
 
     def _describe(self, mismatch: Mismatch) -> str:
-        name = self._output_name(mismatch.row)
+        name = self._model.name_of(mismatch.row)
         if not mismatch.gradient.any():
             finding = f"The model's derivatives of {name} are all zero, yet it changes."
         else:
@@ -280,12 +300,3 @@ class Evaluator:
                 more = ", ..." if len(zero) > 5 else ""
                 finding += f" They are zero with respect to {', '.join(zero[:5])}{more}."
         return f"{finding} {self._model.advice}"
-
-    def _output_name(self, row: int) -> str:
-        position = int(np.searchsorted(self._starts, row, side="right")) - 1
-        output = self.outputs[position]
-        return repr(output.name + _subscript(row - self._starts[position], output.shape))
-
-
-def _subscript(entry: int, shape: Shape) -> str:
-    return str([int(index) for index in np.unravel_index(entry, shape)]) if prod(shape) > 1 else ""

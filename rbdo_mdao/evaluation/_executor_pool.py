@@ -3,11 +3,12 @@
 import os
 import pickle
 import queue
+import sys
 import threading
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
+
+import cloudpickle
 
 from rbdo_mdao.evaluation._worker import Answer, Job, Recipe, Worker
 
@@ -32,15 +33,14 @@ class Parcel:
         try:
             return pickle.loads(self._content)
         except Exception as error:
-            raise _refusal(error) from error
+            raise refusal(error) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._pickled is None:
-            pickler = import_module("cloudpickle") if find_spec("cloudpickle") else pickle
             try:
-                self._pickled = pickler.dumps(self._content)
+                self._pickled = cloudpickle.dumps(self._content)
             except Exception as error:
-                self.refusal = _refusal(error)
+                self.refusal = refusal(error)
                 raise self.refusal from error
         return Parcel, (self.token, self._pickled)
 
@@ -53,8 +53,8 @@ class ExecutorPool:
         self._executor = executor
         self._moves_folder = isinstance(executor, ThreadPoolExecutor) and recipe.files is not None
         self._parcel = Parcel(recipe.token, recipe)
-        self._jobs: dict[Future[Answer], Job] = {}
-        self._finished: queue.SimpleQueue[Future[Answer]] = queue.SimpleQueue()
+        self._jobs: dict[Future[Answer | None], Job] = {}
+        self._finished: queue.SimpleQueue[Future[Answer | None]] = queue.SimpleQueue()
 
     @property
     def busy(self) -> bool:
@@ -101,7 +101,9 @@ class ExecutorPool:
             ) from error
 
 
-def _do(parcel: Parcel, job: Job) -> Answer:
+def _do(parcel: Parcel, job: Job) -> Answer | None:
+    if _has_lost_a_worker():
+        return None
     workers: dict[str, Worker] = vars(_thread).setdefault("workers", {})
     worker = workers.pop(parcel.token) if parcel.token in workers else Worker(parcel.open())
     workers[parcel.token] = worker
@@ -110,7 +112,23 @@ def _do(parcel: Parcel, job: Job) -> Answer:
     return worker.do(job)
 
 
-def _refusal(error: Exception) -> TypeError:
+def _has_lost_a_worker() -> bool:
+    """Return whether this is Dask's own retry of a task whose worker died. Retrying is our job."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return False
+    try:
+        key = distributed.get_worker().get_current_task()
+    except (ValueError, KeyError):  # This is no worker of Dask's.
+        return False
+    return distributed.get_client().run_on_scheduler(_deaths, key) > 0
+
+
+def _deaths(key: Any, dask_scheduler: Any) -> int:
+    task = dask_scheduler.tasks.get(key)
+    return task.suspicious if task else 0
+
+
+def refusal(error: Exception) -> TypeError:
     return TypeError(
         f"The model cannot be sent to the executor's workers ({type(error).__name__}: {error}). "
         "Define it at the top level of a module that they can import, or give executor a number "

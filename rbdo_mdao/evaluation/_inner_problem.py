@@ -51,6 +51,7 @@ class InnerProblem(BoundModel):
         super().__init__(self._in.variables, self._out.variables, options.derivatives, options.step)
         self._nodes = self.points_per_run = options.nodes or 1
         self.external_codes, self.warnings = external_codes(self._problem), built.warnings
+        self.has_run = self._model.iter_count > 0
         self._solvers = Solvers(self._problem)
         self._vector = private.output_vector(self._model)
         self._live = private.live_arrays(self._problem)
@@ -198,6 +199,7 @@ class InnerProblem(BoundModel):
             live[:] = kept
         self._vector[positions] = values
         self._solvers.reset()
+        self.has_run = True
         try:
             self._model.run_solve_nonlinear()
             self._solvers.require_solved()

@@ -73,6 +73,8 @@ class BoundModel(ABC):
         Relative step of finite differences.
     shapes_known : bool
         False until `probe` has learnt the shapes of the outputs.
+    has_run : bool
+        Whether this copy has run, and so may have started programs or threads.
     row_by_row : bool
         True if the whole Jacobian costs so much more than one row that `adjoint` should be used.
     points_per_run : int or None
@@ -86,6 +88,7 @@ class BoundModel(ABC):
     """
 
     shapes_known = True
+    has_run = False
     row_by_row = False
     points_per_run: int | None = 1
     external_codes: Sequence[System] = ()
@@ -138,6 +141,39 @@ class BoundModel(ABC):
     def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
         """Return ``w @ jacobian(x)`` for each vector w of K weights, one per row."""
         return np.array(list(weights)) @ self.jacobian(x)
+
+    def has_gaps(self) -> bool:
+        """Return whether there are stored runs that lack some of the outputs."""
+        return False
+
+    def recall(self, x: Array, rows: Indices) -> tuple[Array, bool] | None:
+        """Return the outputs at a point if these rows are known though others are not.
+
+        With them comes whether this is the first time that the point is recalled.
+        """
+        return None
+
+    def recall_jacobian(self, x: Array, rows: Indices) -> Array | None:
+        """Return these rows of the Jacobian if they are known though others are not."""
+        return None
+
+    def undefined(self, y: Array) -> str:
+        """Return a reason that names the outputs which are not finite; empty if there are none."""
+        if np.isfinite(y).all():
+            return ""
+        names = [self.name_of(row) for row in np.flatnonzero(~np.isfinite(y))[:6]]
+        names = list(dict.fromkeys(names))
+        more = f" and {np.count_nonzero(~np.isfinite(y)) - 5} more" if len(names) > 5 else ""
+        return f"the model returned NaN or infinity for {', '.join(names[:5])}{more}"
+
+    def name_of(self, row: int) -> str:
+        """Return the quoted name of one entry of the outputs."""
+        for output in self.outputs:
+            if row < (size := prod(output.shape)):
+                break
+            row -= size
+        index = [int(each) for each in np.unravel_index(row, output.shape)] if size > 1 else ""
+        return repr(f"{output.name}{index}")
 
     def input_named(self, name: str, outputs: Collection[str]) -> str | None:
         """Return the input that goes by this name and can act on these outputs, if there is one.

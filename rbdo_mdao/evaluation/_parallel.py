@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import uuid
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -55,29 +56,40 @@ class ParallelModel(BoundModel):
         super().__init__(bound.inputs, bound.outputs, bound.derivatives, bound.step)
         self.shapes_known, self.row_by_row = bound.shapes_known, bound.row_by_row
         self.points_per_run, self.advice = bound.points_per_run, bound.advice
-        self._bound = bound
+        self._bound, self._executor = bound, executor
         files = files_of(bound.external_codes) if bound.external_codes else None
-        recipe = Recipe(model, inputs, outputs, self.outputs, files)
-        self._pool = (
-            ExecutorPool(recipe, executor)
-            if isinstance(executor, Executor)
-            else ProcessPool(recipe, int(executor))
+        self._open(
+            Recipe(model, inputs, outputs, self.outputs if self.shapes_known else None, files)
         )
-        self._token = recipe.token
-        weakref.finalize(self, _remove_folders, recipe.token, os.getpid())
         self._runs_per_job = 1
         self._lost = 0
         self._batch: object = None
+
+    def _open(self, recipe: Recipe) -> None:
+        self._recipe, bound = recipe, self._bound
+        self._pool = (
+            ExecutorPool(recipe, self._executor)
+            if isinstance(self._executor, Executor)
+            else ProcessPool(recipe, int(self._executor), lambda: bound.has_run)
+        )
+        weakref.finalize(self, _remove_folders, recipe.token, os.getpid())
 
     def close(self) -> None:
         """End the work in flight and the local processes. Further work starts new ones."""
         self._pool.close()
         if isinstance(self._pool, ProcessPool):  # An executor's workers live on in theirs.
-            _remove_folders(self._token, os.getpid())
+            _remove_folders(self._recipe.token, os.getpid())
 
     def probe(self, x: Array) -> Runs | None:
+        # On a worker too: a run in this process could leave pipes or threads for the others.
+        [(_, answer)] = self._do(iter([Job("probe", np.arange(1), x[None])]))
+        self.close()
+        if answer and isinstance(answer.result, Exception):
+            raise answer.result
+        runs, self.outputs[:] = answer.result if answer else (None, self.outputs)
         self.shapes_known = True
-        return self._bound.probe(x)
+        self._open(replace(self._recipe, resolved=self.outputs, token=uuid.uuid4().hex))
+        return runs
 
     def run(self, x: Array) -> Runs:
         return gather(self.stream(x), len(x), self.output_size)
@@ -145,7 +157,10 @@ class ParallelModel(BoundModel):
                 if not pool.busy:
                     return
                 job, answer = pool.receive()
-                if answer is None and len(job.x) > 1:
+                if answer is None and len(job.x) > 1 and self.points_per_run == 1:
+                    singles = (Job("run", job.rows[[i]], job.x[[i]]) for i in range(len(job.x)))
+                    retries += [replace(single, retried=True) for single in singles]
+                elif answer is None and len(job.x) > 1:
                     halves = np.array_split(np.arange(len(job.x)), 2)
                     again += [Job("run", job.rows[half], job.x[half]) for half in halves]
                 elif answer is None and not job.retried:

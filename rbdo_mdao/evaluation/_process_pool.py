@@ -12,13 +12,15 @@ import sys
 import threading
 import time
 import weakref
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from rbdo_mdao.evaluation._executor_pool import Parcel
+from rbdo_mdao.evaluation import _starting as starting
+from rbdo_mdao.evaluation._executor_pool import Parcel, refusal
 from rbdo_mdao.evaluation._worker import Answer, Job, Recipe, Worker
 
 _GRACE = 2.0  # seconds for a worker to tidy up before it is killed
@@ -35,9 +37,10 @@ class _Process:
 class ProcessPool:
     """Up to ``size`` processes with one job each, started when there is work for them."""
 
-    def __init__(self, recipe: Recipe, size: int) -> None:
-        self.size = size
-        self._parcel = Parcel(recipe.token, recipe)
+    def __init__(self, recipe: Recipe, size: int, model_has_run: Callable[[], bool]) -> None:
+        self.size, self._recipe, self._model_has_run = size, recipe, model_has_run
+        #: Why the model cannot go to a new interpreter, once that is known.
+        self._unsendable: Exception | None = None
         self._workers: list[_Process] = []
         weakref.finalize(self, _stop, self._workers, os.getpid())
 
@@ -71,6 +74,11 @@ class ProcessPool:
                 if worker.pipe in ready:
                     with suppress(EOFError, OSError):
                         answer = worker.pipe.recv()
+                        if isinstance(answer, Exception):  # It could not load the model.
+                            self._discard(worker)
+                            self._unsendable = answer
+                            self.submit(job)
+                            break
                         worker.job = None
                         # To the back of the queue, so that the latest points stay held the longest.
                         self._workers.sort(key=lambda other: other is worker)
@@ -84,14 +92,29 @@ class ProcessPool:
         _stop(self._workers, os.getpid())
 
     def _start(self) -> _Process:
-        # A fork needs no pickle of the model and no guard in the user's script.
-        context: Any = multiprocessing.get_context("fork" if hasattr(os, "fork") else "spawn")
+        content, pipes = self._content(), []
+        if forks := isinstance(content, Recipe):
+            pipes = [(pipe.fileno(), pipe.writable()) for pipe in starting.pipes_to_programs()]
+        context: Any = multiprocessing.get_context("fork" if forks else "spawn")
         ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(self._parcel, theirs), daemon=True)
-        process.start()
+        parcel = Parcel(self._recipe.token, content)
+        process = context.Process(target=_serve, args=(parcel, theirs, pipes), daemon=True)
+        with nullcontext() if forks else starting.script_hidden():
+            process.start()
         self._workers.append(_Process(process, ours))
         theirs.close()
         return self._workers[-1]
+
+    def _content(self) -> Recipe | bytes:
+        """Return the recipe itself for a fork, or pickled for a new interpreter."""
+        if self._unsendable is None and not starting.should_fork(self._model_has_run()):
+            try:
+                return starting.pickled(self._recipe)
+            except Exception as error:
+                self._unsendable = refusal(error)
+        if self._unsendable is not None and not starting.can_fork():
+            raise self._unsendable
+        return self._recipe
 
     def _discard(self, worker: _Process) -> None:
         _stop([worker], os.getpid())
@@ -112,11 +135,17 @@ def _stop(workers: list[_Process], owner: int) -> None:
     workers.clear()
 
 
-def _serve(parcel: Parcel, pipe: Connection) -> None:
+def _serve(parcel: Parcel, pipe: Connection, shared: list[tuple[int, bool]]) -> None:
     """Do jobs until the parent ends this process, or is gone."""
     gc.freeze()  # The parent's garbage may own files, which are not ours to close or delete.
     multiprocessing.current_process().daemon = False  # The model may start processes too.
-    worker = Worker(parcel.open())
+    starting.cut(shared)
+    try:
+        worker = Worker(parcel.open())
+    except TypeError as error:
+        pipe.recv()
+        pipe.send(TypeError(str(error)))
+        return
 
     def leave(*_: object) -> None:
         try:
@@ -135,6 +164,11 @@ def _serve(parcel: Parcel, pipe: Connection) -> None:
     with suppress(EOFError, OSError):
         while True:
             answer = worker.do(pipe.recv())
+            if shared and isinstance(answer.result, OSError):
+                answer.result.add_note(
+                    "Workers cannot share a program that the script had already started. Let each "
+                    "start its own, or make the model picklable, so that they begin afresh."
+                )
             if sys.stdout is not None:
                 sys.stdout.flush()  # What the model printed would be lost when this process ends.
             pipe.send(answer)

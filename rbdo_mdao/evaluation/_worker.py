@@ -34,8 +34,9 @@ class Recipe:
     model: Model
     inputs: Sequence[Request]
     outputs: Sequence[Request]
-    #: The outputs as the original knows them, with the shapes that it learns from its first run.
-    resolved: list[Variable]
+    #: The outputs as the original knows them, with the shapes that it learns from its first run;
+    #: None before that run.
+    resolved: list[Variable] | None
     #: None for a model that runs no external program.
     files: Files | None
     home: Path = field(default_factory=Path.cwd)
@@ -46,7 +47,7 @@ class Recipe:
 class Job:
     """A call of one method of the bound model, for the points x in these rows of a batch."""
 
-    method: Literal["run", "jacobian", "adjoint"]
+    method: Literal["run", "probe", "jacobian", "adjoint"]
     rows: Indices
     x: Array
     weights: Array | None = None
@@ -95,7 +96,8 @@ class Worker:
         recipe = self._recipe
         with _process_state:
             model = recipe.model.bind(recipe.inputs, recipe.outputs)
-        model.outputs, model.shapes_known = recipe.resolved, True
+        if recipe.resolved is not None:
+            model.outputs, model.shapes_known = recipe.resolved, True
         if recipe.files is not None:
             check_apart(recipe.files, files_of(model.external_codes))
         return model
@@ -121,6 +123,8 @@ class Worker:
 def _call(model: BoundModel, job: Job) -> Any:
     if job.method == "run":
         return model.run(job.x)
+    if job.method == "probe":
+        return model.probe(job.x[0]), model.outputs
     with np.errstate(all="ignore"):
         if job.weights is None:
             return model.jacobian(job.x[0])

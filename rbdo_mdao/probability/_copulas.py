@@ -1,6 +1,8 @@
 """The copulas that a user declares."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +17,7 @@ from rbdo_mdao.probability._correlation import (
     as_correlation,
     as_matrix,
 )
+from rbdo_mdao.probability._labels import LabelledMatrix
 from rbdo_mdao.probability._parameters import Immutable, show
 from rbdo_mdao.probability._rosenblatt import GaussianMap, Rosenblatt, cholesky
 from rbdo_mdao.probability._student import StudentMap
@@ -26,8 +29,13 @@ class Copula(Immutable, ABC):
     """The dependence among two or more entries, apart from their marginal distributions."""
 
     def __repr__(self) -> str:
-        given = ", ".join(f"{name}={show(np.asarray(v))}" for name, v in vars(self).items())
+        public = {name: v for name, v in vars(self).items() if not name.startswith("_")}
+        given = ", ".join(f"{name}={show(np.asarray(v))}" for name, v in public.items())
         return f"{type(self).__name__}({given})"
+
+    def _for(self, names: Sequence[str]) -> "Copula":
+        """Return the copula with its parameters in the order of these variables."""
+        return self
 
     @abstractmethod
     def _map(self, size: int, label: str) -> Rosenblatt:
@@ -47,14 +55,26 @@ class Copula(Immutable, ABC):
 
 class _Elliptical(Copula):
     rho: Array
+    _labels: tuple[str, ...]
 
     def __init__(self, rho: ArrayLike | None, tau: ArrayLike | None) -> None:
         self._require_one("rho", rho, tau)
         label = f"{type(self).__name__}: rho"
+        given = LabelledMatrix.of(rho if tau is None else tau, type(self).__name__)
+        values = given.values
         if tau is not None:
-            kendall = as_correlation(tau, f"{type(self).__name__}: tau")
-            rho, label = np.sin(np.pi / 2 * kendall), f"{label} = sin(pi tau / 2)"
-        vars(self)["rho"] = as_correlation(rho, label)
+            kendall = as_correlation(values, f"{type(self).__name__}: tau")
+            values, label = np.sin(np.pi / 2 * kendall), f"{label} = sin(pi tau / 2)"
+        vars(self).update(rho=as_correlation(values, label), _labels=given.labels)
+
+    def _for(self, names: Sequence[str]) -> Copula:
+        if not self._labels:
+            return self
+        label = f"{type(self).__name__}: rho"
+        rho = LabelledMatrix(self.rho, self._labels).ordered(names, label)
+        ordered = copy.copy(self)
+        vars(ordered).update(rho=as_correlation(rho, label), _labels=())
+        return ordered
 
     def _factor(self, size: int, label: str) -> Array:
         matrix = as_matrix(self.rho, size, f"{label}: rho")

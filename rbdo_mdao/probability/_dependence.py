@@ -14,6 +14,7 @@ from rbdo_mdao.probability._correlation import (
     as_correlation,
     as_matrix,
 )
+from rbdo_mdao.probability._labels import LabelledMatrix
 from rbdo_mdao.probability._rosenblatt import cholesky
 
 # Dependent entries share dense matrices, whose cost grows with the cube of their number.
@@ -25,7 +26,8 @@ class Correlation:
 
     def __init__(self, names: Iterable[str], rho: ArrayLike) -> None:
         self.names = as_names(names)
-        self.rho = as_correlation(rho, f"The correlation of {listing(self.names)}")
+        label = f"The correlation of {listing(self.names)}"
+        self.rho = as_correlation(LabelledMatrix.of(rho, label).ordered(self.names, label), label)
 
 
 class Coupling:
@@ -38,7 +40,7 @@ class Coupling:
                 f"{listing(self.names)} must be coupled by a copula such as "
                 f"ClaytonCopula(theta=2), not {copula!r}."
             )
-        self.copula = copula
+        self.copula = copula._for(self.names)
 
 
 def dependent_groups(

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import ndtr
 from rbdo_mdao._arrays import Array, Layout
 from rbdo_mdao._errors import suggest
 from rbdo_mdao.probability._dependence import as_names, listing
+from rbdo_mdao.probability._labels import as_column, columns_of, labels_for
 
 _DRAWN_ENTRIES = 2**23  # 64 MiB
 _MOST_DRAWS = 2**21
@@ -55,19 +57,30 @@ class Joint:
         return dict(given)
 
     def _measured(self, table: Any) -> Array:
-        columns = [str(column) for column in getattr(table, "columns", ())]
-        if columns and set(self.names) <= set(columns):
-            table = table[list(self.names)]
-        elif len(self.names) > 1 and not all(column.isdigit() for column in columns):
-            missing = next(name for name in self.names if name not in columns)
-            raise ValueError(f"{self.label} has no column {missing!r}. {suggest(missing, columns)}")
-        try:
+        if columns := columns_of(table):
+            found = [labels_for(name, list(columns)) for name in self.names]
+            if not all(found) and len(self.names) > 1:
+                missing = self.names[found.index([])]
+                raise ValueError(
+                    f"{self.label} has no column {missing!r}. {suggest(missing, columns)}"
+                )
+            # One array takes all the columns, whatever they are called.
+            labels = [label for each in found for label in each] or list(columns)
+            parts = [as_column(columns[label], label, self.label) for label in labels]
+            if len({part.shape[:1] for part in parts}) > 1 or not all(part.ndim for part in parts):
+                sizes = ", ".join(f"{n!r}: {p.shape}" for n, p in zip(labels, parts, strict=True))
+                raise ValueError(f"{self.label} needs columns of one length, but has {sizes}.")
+            return np.hstack([part.reshape(len(part), -1) for part in parts])
+        with suppress(TypeError, ValueError):
             return np.array(table, dtype=float)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"{self.label} must be an array or DataFrame of numbers, or an object with a "
-                f"method rvs(size=, random_state=), not {type(table).__name__}."
-            ) from None
+        with suppress(ValueError):
+            cells = np.array(table, dtype=object)
+            for number, column in enumerate(cells.T if cells.ndim == 2 else ()):
+                as_column(column, str(number), self.label)
+        raise TypeError(
+            f"{self.label} must be an array or DataFrame of numbers, or an object with a "
+            f"method rvs(size=, random_state=), not {type(table).__name__}."
+        )
 
     def _drawn(self, law: Any) -> Array:
         parameters = inspect.signature(law.rvs).parameters

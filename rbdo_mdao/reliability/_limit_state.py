@@ -1,6 +1,7 @@
 """The one view of the model that every method has: g(u; p), failing where g < 0."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -53,15 +54,15 @@ class Response:
         fixed = np.broadcast_to(self.p[self.passed], (*x.shape[:-1], self.passed.size))
         return np.concatenate([x, fixed], axis=-1)
 
-    def values(self, u: Array, *, remember: bool = True) -> Array:
-        """Return every output at each row of `u`; NaN where the model failed."""
+    def values(self, u: Array, *, remember: bool = True, rows: Indices | None = None) -> Array:
+        """Return every output, or at least `rows`, at each row of `u`; NaN where it failed."""
         # The rows of a short table come up again and again.
         repeats = self.law.table_rows is not None and self.law.table_rows < 100_000
         x = self.model_inputs(u)
         if repeats and not remember:
             x, copies = np.unique(x, axis=0, return_inverse=True)
             return self.evaluator.values(x)[copies.ravel()]
-        return self.evaluator.values(x, remember=remember)
+        return self.evaluator.values(x, remember=remember, rows=rows)
 
     def gradient(self, u: Array, row: int) -> Array:
         """Return the derivative of one output in u."""
@@ -120,13 +121,18 @@ class LimitState(ABC):
         return 0.0
 
     @property
+    def rows(self) -> Indices | None:
+        """The outputs that g is made of; None for any."""
+        return None
+
+    @property
     def reach(self) -> float:
         """The distance from the origin beyond which nothing matters to the question asked."""
         return MAX_INDEX
 
     def values(self, u: Array, *, remember: bool = True) -> Array:
         """Return g at each row of `u`; NaN where the model failed."""
-        return self.of_outputs(self.response.values(u, remember=remember))
+        return self.of_outputs(self.response.values(u, remember=remember, rows=self.rows))
 
     def value(self, u: Array) -> float:
         return float(self.values(u[None])[0])
@@ -164,6 +170,10 @@ class OutputLimit(LimitState):
     def scale(self) -> float:
         return self.unit or abs(self.bound)
 
+    @property
+    def rows(self) -> Indices:
+        return np.array([self.row])
+
     def of_outputs(self, y: Array) -> Array:
         return self.sign * (y[:, self.row] - self.bound)
 
@@ -192,13 +202,17 @@ class SystemLimit(LimitState):
     exclusive: bool = False
 
     @cached_property
+    def rows(self) -> Indices | None:
+        return rows_of(self.members)
+
+    @cached_property
     def sizes(self) -> Array:
         pairs = zip(np.nan_to_num(abs(self._at_origin)), self.members, strict=True)
         return np.array([size or member.scale or 1.0 for size, member in pairs])
 
     @cached_property
     def _at_origin(self) -> Array:
-        y = self.response.values(np.zeros((1, self.size)))
+        y = self.response.values(np.zeros((1, self.size)), rows=self.rows)
         return np.concatenate([member.of_outputs(y) for member in self.members])
 
     def members_of_outputs(self, y: Array) -> Array:
@@ -224,7 +238,7 @@ class SystemLimit(LimitState):
 
     def governing(self, u: Array) -> int:
         """Return the number of the member whose g is the system's at `u`."""
-        g = self.members_of_outputs(self.response.values(u[None]))[0]
+        g = self.members_of_outputs(self.response.values(u[None], rows=self.rows))[0]
         return int(np.argmin(g) if self.series else np.argmax(g))
 
 
@@ -234,3 +248,9 @@ def sides_of(limit: LimitState) -> list[OutputLimit]:
     sides = [member for member in members if isinstance(member, OutputLimit)]
     assert len(sides) == len(members)
     return sides
+
+
+def rows_of(limits: Sequence[LimitState]) -> Indices | None:
+    """Return the outputs that these limit states are made of; None for any."""
+    each = [rows for limit in limits if (rows := limit.rows) is not None]
+    return np.concatenate(each) if len(each) == len(limits) else None

@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from rbdo_mdao.reliability._design_point import Finder, Footprint
 from rbdo_mdao.reliability._search import Search
 
 Kind = Literal["surface", "ball"]
+State = TypeVar("State")
 
 
 @dataclass
@@ -17,7 +18,14 @@ class Memory:
     first_size: float | None = None
     #: Whatever else the method wants to keep.
     notes: dict[str, Any] = field(default_factory=dict)
+    _states: dict[type, Any] = field(default_factory=dict)
     _parts: dict[Hashable, "Memory"] = field(default_factory=dict)
+
+    def state(self, kind: type[State]) -> State:
+        """Return the state of this type, which only the module that defines the type uses."""
+        if kind not in self._states:
+            self._states[kind] = kind()
+        return self._states[kind]
 
     def part(self, key: Hashable) -> "Memory":
         """Return the memory of a related limit state, such as a member of a system."""

@@ -13,7 +13,7 @@ from rbdo_mdao._arrays import Indices
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._moments import Moments, integration_rule, weighted_moments
+from rbdo_mdao.reliability._moments import Moments
 from rbdo_mdao.reliability._two_sided import either_side
 
 
@@ -40,6 +40,7 @@ class Method(ABC):
     _needs_smooth_law: ClassVar[bool] = True
     #: Whether `_analyse_all` wants the tasks of all modes at once.
     _shares_runs: ClassVar[bool] = False
+    _gives_moments: ClassVar[bool] = False
 
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
         """Return an estimate for each task at one design."""
@@ -73,8 +74,8 @@ class Method(ABC):
         return either_side(first, self._analyse(sides.members[far], reach, memory.part(far)))
 
     def _moments(self, response: Response, rows: Indices, memory: Memory) -> Moments:
-        """Return the moments of some outputs. By default a fixed integration rule gives them."""
-        return weighted_moments(response, rows, *integration_rule(response.size))
+        """Return the moments of some outputs, if the method `_gives_moments`."""
+        raise NotImplementedError
 
     def _require_count(self, option: str, least: int) -> None:
         value = getattr(self, option)

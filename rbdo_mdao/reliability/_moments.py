@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-from scipy.special import ndtri, roots_hermitenorm
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._estimate import Value
 from rbdo_mdao.reliability._limit_state import Response
+from rbdo_mdao.reliability._rules import MOST_VARIABLES, first_rule
 
-_NODES_PER_AXIS = {1: 9, 2: 7, 3: 6}
 _DIFFERENTIATED = 2048
+_BLOCK_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -21,31 +21,13 @@ class Moments:
 
     mean: list[Value]
     std: list[Value]
-
-
-@cache
-def integration_rule(size: int) -> tuple[Array, Array]:
-    """Return points and weights: Gauss-Hermite up to three variables, Sobol points beyond.
-
-    The Sobol points come in opposite pairs and are given an exact covariance, so that a response
-    linear in u has exact moments and a quadratic one an exact mean.
-    """
-    if size in _NODES_PER_AXIS:
-        nodes, weights = roots_hermitenorm(_NODES_PER_AXIS[size])
-        grid = np.indices((nodes.size,) * size).reshape(size, -1).T
-        return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
-    from scipy.stats import qmc
-
-    pairs = max(128, 2 ** int(np.ceil(np.log2(2 * size))))
-    half = ndtri(np.clip(qmc.Sobol(size, seed=0).random(pairs), 1e-6, 1 - 1e-6))
-    left, _, right = np.linalg.svd(half, full_matrices=False)
-    half = np.sqrt(pairs) * left @ right
-    return np.vstack([half, -half]), np.full(2 * pairs, 0.5 / pairs)
+    #: Why they may be less accurate than was asked.
+    doubt: str = ""
 
 
 def weighted_moments(response: Response, rows: Indices, u: Array, weights: Array) -> Moments:
     """Return the moments over the points `u`, with the exact derivatives of those sums."""
-    y = _outputs(response, rows, u, remember=True)
+    y = outputs_at(response, rows, u, remember=True)
     columns = [_Column(response, int(row), u, weights, y[:, i]) for i, row in enumerate(rows)]
     return Moments(
         [Value(column.mean, column.d_mean) for column in columns],
@@ -64,12 +46,20 @@ def sampled_moments(
     if count <= _DIFFERENTIATED:
         return weighted_moments(response, rows, np.vstack(list(chunks)), np.full(count, 1 / count))
     shift, first, second = np.zeros((3, rows.size))
+    sample = np.zeros(0)
     for number, u in enumerate(chunks):
-        y = _outputs(response, rows, u, remember=False)
+        y = outputs_at(response, rows, u, remember=False)
+        sample = sample if number else u
         shift = shift if number else y.mean(axis=0)  # keeps the variance from cancelling
         first += (y - shift).sum(axis=0) / count
         second += ((y - shift) ** 2).sum(axis=0) / count
-    rule = cache(lambda: weighted_moments(response, rows, *integration_rule(response.size)))
+
+    @cache
+    def rule() -> Moments:
+        if response.size <= MOST_VARIABLES:
+            return weighted_moments(response, rows, *first_rule(response))
+        u = np.vstack([sample, -sample])
+        return weighted_moments(response, rows, u, np.full(len(u), 1 / len(u)))
 
     def values(name: str, numbers: Array) -> list[Value]:
         def derivative(i: int) -> Array:
@@ -81,8 +71,10 @@ def sampled_moments(
     return Moments(values("mean", first + shift), values("std", np.sqrt(variance)))
 
 
-def _outputs(response: Response, rows: Indices, u: Array, *, remember: bool) -> Array:
-    y = response.values(u, remember=remember)[:, rows]
+def outputs_at(response: Response, rows: Indices, u: Array, *, remember: bool) -> Array:
+    """Return some outputs at each row of `u`, or raise if the model fails at one."""
+    blocks = np.array_split(u, 1 + u.size // _BLOCK_ENTRIES)
+    y = np.vstack([response.values(each, remember=remember, rows=rows)[:, rows] for each in blocks])
     if np.isnan(y).any():
         raise response.failure(u[np.isnan(y).any(axis=1)][0])
     return y

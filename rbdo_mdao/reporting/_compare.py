@@ -11,16 +11,14 @@ from typing import Any
 
 import numpy as np
 import openmdao.api as om
-from openmdao.core.driver import Driver
 
 from rbdo_mdao._errors import ReliabilityWarning
+from rbdo_mdao.components._checks import check_sampling_options
 from rbdo_mdao.components._lookup import analyses_of, named_modes, reliability_comps
 from rbdo_mdao.components._owner import AnalysisOwner
 from rbdo_mdao.drivers._sequential import SequentialDriver
-from rbdo_mdao.drivers._space import DesignSpace, cost_label, cost_of
+from rbdo_mdao.drivers._space import DesignSpace, cost_label, cost_of, unmet_constraint
 from rbdo_mdao.evaluation._openmdao_private import (
-    driver_metadata,
-    scaled_bounds,
     scipy_result,
     setup_arguments,
 )
@@ -31,7 +29,6 @@ from rbdo_mdao.reporting._strategies import Strategy, crossed, labelled
 from rbdo_mdao.verification import _verify
 
 Builder = Callable[[], om.Problem]
-_FEASIBLE = 1e-3  # In the driver's scaling, and relative to a bound that exceeds 1.
 
 
 def compare(
@@ -84,7 +81,7 @@ def compare(
     if strategies is not None and (methods is not None or drivers is not None):
         raise ValueError("compare: give either strategies, or methods and drivers, not both.")
     chosen = crossed(methods, drivers) if strategies is None else labelled(strategies)
-    _verify.check_sampling_options("compare", rtol, max_calls)
+    check_sampling_options("compare", rtol, max_calls)
     build, label = _checked_builder(problem)
     rows = []
     for strategy in chosen:
@@ -203,20 +200,9 @@ def _run_driver(prob: om.Problem) -> tuple[bool, str]:
         space = DesignSpace(driver)
         if not np.allclose(space.start, found.x, rtol=1e-12, atol=0):
             space.run(found.x)
-    if success and (violation := _violation(driver)):
+    if success and (violation := unmet_constraint(driver)):
         return False, f"the driver reports success, but {violation}."
     return success, message
-
-
-def _violation(driver: Driver) -> str | None:
-    values = driver.get_constraint_values()
-    for name, meta in driver_metadata(driver)[2].items():
-        lower, upper, _ = scaled_bounds(meta)
-        nearest = np.clip(values[name], lower, upper)
-        excess = abs(values[name] - nearest)
-        if not np.all(excess <= _FEASIBLE * np.maximum(1, abs(nearest))):
-            return f"the constraint {name!r} is violated by {excess.max():.3g}"
-    return None
 
 
 def _verified(row: ComparisonRow, prob: om.Problem, rtol: float, max_calls: int) -> ComparisonRow:

@@ -15,7 +15,7 @@ import openmdao.api as om
 from rbdo_mdao._table import Table
 from rbdo_mdao.components._lookup import analyses_of, reliability_comps
 from rbdo_mdao.drivers._sequential import SequentialDriver
-from rbdo_mdao.drivers._space import cost_label, is_maximized
+from rbdo_mdao.drivers._space import cost_label, is_maximized, unmet_constraint
 from rbdo_mdao.evaluation._openmdao_private import declared_bounds
 from rbdo_mdao.reporting._findings import Finding, findings, histories
 from rbdo_mdao.reporting._result_plots import plot_convergence, plot_importance, plot_probabilities
@@ -71,6 +71,9 @@ def _summary(prob: om.Problem, found: list[Finding]) -> str:
         said = f": {driver.message}" if isinstance(driver, SequentialDriver) else "."
         outcome = "succeeded." if driver.result.success else f"failed{said}"
         lines.append(f"The last optimization, by {type(driver).__name__}, {outcome}")
+        if driver.result.success and (unmet := unmet_constraint(driver)):
+            lines.append(f"Yet at this design {unmet}.")
+            fine = False
     targeted = [each for each in found if each.target is not None]
     verdicts = [each.verified.verdict for each in targeted if each.verified]
     if verdicts:

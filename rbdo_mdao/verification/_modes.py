@@ -16,6 +16,7 @@ from rbdo_mdao.reliability._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
 from rbdo_mdao.verification._verdicts import bounded, judged, summary
 
+_MOST_VARIABLES = 4096
 _NEGLIGIBLE = 1e-4  # A probability this far below the one that matters is only bounded.
 _SMALLEST = 1e-12  # So is one below this, among a few entries that have no target.
 _LIKELY_BELOW = 0.5  # A first-order pf within this share of a bound is expected to keep to it.
@@ -31,6 +32,16 @@ class Sampling:
     rtol: float
     max_calls: int
     seed: int
+
+
+def check_size(analysis: Analysis, owner: str) -> None:
+    """Refuse a law whose probes, two for each variable, would not fit in memory."""
+    if analysis.law.smooth and analysis.modes and analysis.law.size > _MOST_VARIABLES:
+        raise ValueError(
+            f"{owner} takes at most {_MOST_VARIABLES} random variables, and {analysis.path!r} has "
+            f"{analysis.law.size}. Describe them by fewer, or give the mode method=MonteCarlo() or "
+            "SubsetSimulation(), which sample the true model too."
+        )
 
 
 def verify_modes(analysis: Analysis, sampling: Sampling) -> None:

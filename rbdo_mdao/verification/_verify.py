@@ -1,15 +1,14 @@
 """`verify`: each mode's probability of failure on the true model."""
 
 import warnings
-from numbers import Real
 
-import numpy as np
 import openmdao.api as om
 
 from rbdo_mdao._errors import ConvergenceWarning
-from rbdo_mdao.components._lookup import current_analyses, named_modes
+from rbdo_mdao.components._checks import check_sampling_options
+from rbdo_mdao.components._lookup import analyses_of, current_analyses, named_modes
 from rbdo_mdao.components._verification import Verification
-from rbdo_mdao.verification._modes import Sampling, verify_modes
+from rbdo_mdao.verification._modes import Sampling, check_size, verify_modes
 
 
 def verify(
@@ -38,6 +37,8 @@ def verify(
         By mode name. A name used in several groups is prefixed with the path of its group.
     """
     check_sampling_options("verify", rtol, max_calls)
+    for analysis in analyses_of(prob):
+        check_size(analysis, "verify")
     analyses = current_analyses(prob)
     for analysis in analyses:
         verify_modes(analysis, Sampling(rtol, int(max_calls), seed))
@@ -49,10 +50,3 @@ def verify(
             message = f"verify: {name!r} did not reach rtol={rtol:g}: {verified[name].message}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return Verification(verified)
-
-
-def check_sampling_options(owner: str, rtol: float, max_calls: int) -> None:
-    if not isinstance(rtol, Real) or not 0 < rtol < 1:
-        raise ValueError(f"{owner}: rtol={rtol!r} must lie between 0 and 1, such as 0.05.")
-    if not isinstance(max_calls, Real) or not 1 <= max_calls < np.inf:
-        raise ValueError(f"{owner}: max_calls={max_calls!r} must be at least 1, such as 10000.")

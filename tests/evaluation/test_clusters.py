@@ -42,17 +42,25 @@ def test_dask_gives_the_serial_answer():
             study(client)
 
 
-def test_a_dead_dask_worker_costs_only_the_guilty_point():
+@pytest.mark.parametrize("retries", [0, 3])
+def test_a_point_kills_at_most_two_dask_workers_and_costs_no_other(tmp_path, retries):
     import dask
     from distributed import Client, LocalCluster
 
-    model = rb.FunctionModel(lambda x: {"y": os._exit(1) if x == 1 else x}, {"y": ()})
+    def fatal(x):
+        if x == 1:
+            (tmp_path / f"death {os.getpid()}").touch()
+            os._exit(1)
+        return {"y": x}
+
+    model = rb.FunctionModel(fatal, {"y": ()})
     variables = [Request("x")], [Request("y")]
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set({"distributed.scheduler.allowed-failures": retries}),
         LocalCluster(n_workers=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
         parallel = ParallelModel(model.bind(*variables), model, *variables, client.get_executor())
         y, _ = parallel.run(np.arange(4.0)[:, None])
     np.testing.assert_array_equal(y.ravel(), [0, np.nan, 2, 3])
+    assert len(list(tmp_path.glob("death *"))) == 2

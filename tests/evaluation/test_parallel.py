@@ -26,6 +26,14 @@ from rbdo_mdao.evaluation._parallel import ParallelModel
 X = np.arange(40.0)[:, None]
 
 
+@pytest.fixture(params=["fork", "spawn"], autouse=True)
+def start_method(request):
+    before = multiprocessing.get_start_method(allow_none=True)
+    multiprocessing.set_start_method(request.param, force=True)
+    yield request.param
+    multiprocessing.set_start_method(before, force=True)
+
+
 def parallel(model, executor=2):
     bound = bind(model, ["x"], ["y"])
     return ParallelModel(bound, as_model(model), [Request("x")], [Request("y")], executor)
@@ -108,13 +116,10 @@ def test_a_dead_worker_costs_only_the_point_that_kills_twice(tmp_path, vectorize
     assert list(reasons) == [30] and reasons[30].startswith(WORKER_DIED)
 
 
-def test_workers_that_always_die_end_in_an_error():
-    with pytest.raises(RuntimeError, match="Workers died at 20 points in a row"):
+def test_workers_that_always_die_end_in_an_error(monkeypatch):
+    monkeypatch.setattr("rbdo_mdao.evaluation._parallel._LOST_IN_A_ROW", 2)
+    with pytest.raises(RuntimeError, match="Workers died at 2 points in a row"):
         parallel(function(lambda x: os._exit(1))).run(X)
-
-
-def exit_at_once(x):
-    os._exit(1)
 
 
 def test_a_broken_executor_and_an_unpicklable_model_get_clear_errors():
@@ -123,7 +128,7 @@ def test_a_broken_executor_and_an_unpicklable_model_get_clear_errors():
         with pytest.raises(TypeError, match="cannot be sent to the executor's workers"):
             parallel(function(lambda x: x + lock.locked()), executor).run(X[:1])
         with pytest.raises(RuntimeError, match="ProcessPoolExecutor died"):
-            parallel(rb.FunctionModel(exit_at_once, {"y": ()}), executor).run(X[:1])
+            parallel(function(lambda x: os._exit(1)), executor).run(X[:1])
 
 
 def test_a_bug_surfaces_with_its_traceback_and_point_and_leaves_no_stale_answers():
@@ -168,8 +173,11 @@ om.Problem(rel).setup().run_model()
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
-def test_no_worker_outlives_an_interrupted_script(how):
-    script = "import signal; signal.signal(2, signal.default_int_handler)" + UNGUARDED
+def test_no_worker_outlives_an_interrupted_script(how, start_method):
+    script = (
+        f"import multiprocessing, signal; multiprocessing.set_start_method({start_method!r}); "
+        f"signal.signal(2, signal.default_int_handler){UNGUARDED}"
+    )
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, bufsize=0) as run:
         assert run.stdout.read(1) == b"."
         run.send_signal(how)
@@ -207,6 +215,65 @@ def test_external_codes_keep_their_files_apart(tmp_path, threads):
         with pytest.raises(ValueError, match="Every worker would write to"):
             parallel(lambda: Squarer(external_output_files=[str(tmp_path / "y")]), executor).run(X)
     assert Path("in.txt").read_text() == "left by a serial run"
+
+
+def test_an_external_code_inside_a_submodel_gets_a_folder_too():
+    for folder in ("bin", "data"):
+        Path(folder).mkdir()
+    Path("bin/square.sh").write_text("sleep 0.02; x=$(cat in.txt); echo $((x * x)) > y.txt")
+
+    def factory():
+        inner = om.Problem(reports=False)
+        inner.model.add_subsystem("code", Squarer(external_output_files=["y.txt"]), promotes=["*"])
+        return om.SubmodelComp(problem=inner, inputs=["x"], outputs=["y"])
+
+    model = parallel(factory)
+    assert np.array_equal(model.run(X[:8])[0], X[:8] ** 2)
+    model.close()
+    assert not Path("y.txt").exists()
+
+
+ALREADY_RUN = """
+import functools, multiprocessing, subprocess, sys, time
+from concurrent.futures import ThreadPoolExecutor
+import openmdao.api as om, rbdo_mdao as rb
+
+@functools.cache
+def helper(kind):
+    if kind == "threads":
+        return ThreadPoolExecutor(1)
+    return subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+
+def echo(x):
+    if KIND == "threads":
+        return {"wrong": abs(helper(KIND).submit(float, x).result(timeout=20) - x)}
+    helper(KIND).stdin.write(b"%30.17e\\n" % x)
+    time.sleep(0.002 + 0.01 * abs(x))
+    return {"wrong": abs(float(helper(KIND).stdout.read(31)) - x)}
+
+KIND = sys.argv[2]
+multiprocessing.set_start_method(sys.argv[1])
+echo(0.0)
+rel = rb.ReliabilityGroup(rb.FunctionModel(echo, {"wrong": ()}), rb.MonteCarlo(samples=64), 2)
+rel.add_random("x", rb.Normal(mean=0, std=1))
+rel.add_failure_mode("g", output="wrong", upper=1e-9)
+om.Problem(rel).setup().run_model()
+print(rel.result("g").pf < 1 / 64, rel.calls.values >= 64, rel.calls.failures)
+"""
+
+
+@pytest.mark.parametrize("kind", ["pipe", "threads"])
+def test_workers_share_nothing_that_the_script_has_started(kind, start_method):
+    command = [sys.executable, "-c", ALREADY_RUN, start_method, kind]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == ["True", "True", "0"], done.stderr
+
+
+def test_a_model_that_cannot_be_pickled_still_runs():
+    lock = threading.Lock()
+    model = parallel(function(lambda x: x + lock.locked()))
+    assert np.array_equal(model.run(X)[0], X)
+    model.close()
 
 
 @pytest.mark.parametrize("executor", [0, -1, 2.0, True, "mpi", ThreadPoolExecutor])

@@ -71,3 +71,61 @@ def test_a_failed_run_is_an_error():
     rel.add_moments("y")
     with pytest.raises(om.AnalysisError, match="failed at x=-"):
         problem(rel).run_model()
+
+
+def moments_of(function, distribution, **options):
+    rel = rb.ReliabilityGroup(rb.FunctionModel(lambda x: {"y": function(x)}, "y", vectorized=True))
+    rel.add_random("x", distribution)
+    rel.add_moments("y", **options)
+    prob = problem(rel)
+    prob.run_model()
+    return prob["y:mean"].item(), prob["y:std"].item()
+
+
+def ishigami(x):
+    return np.sin(x[..., 0]) * (1 + 0.1 * x[..., 2] ** 4) + 7 * np.sin(x[..., 1]) ** 2
+
+
+def uniform(half, size):
+    return rb.Uniform(lower=np.full(size, -half), upper=half)
+
+
+@pytest.mark.parametrize(
+    ("function", "distribution", "mean", "std"),
+    [
+        (ishigami, uniform(np.pi, 3), 3.5, 3.72083),
+        *(
+            (lambda x: (x**2).sum(axis=-1), uniform(1, n), n / 3, (4 * n / 45) ** 0.5)
+            for n in (1, 2, 3, 4, 10)
+        ),
+        (lambda x: np.cos(3 * x[..., 0]), rb.Normal(mean=[0.0], std=1), np.exp(-4.5), 0.70702),
+        (
+            lambda x: abs(x).sum(axis=-1),
+            rb.Normal(mean=np.zeros(2), std=1),
+            2 * np.sqrt(2 / np.pi),
+            np.sqrt(2 - 4 / np.pi),
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("error::rbdo_mdao.ReliabilityWarning")
+def test_the_rule_is_refined_to_its_tolerance(function, distribution, mean, std):
+    assert moments_of(function, distribution) == approx((mean, std), abs=0.02 * std)
+
+
+def test_a_tolerance_beyond_the_budget_is_said_to_be_missed():
+    with pytest.warns(rb.ReliabilityWarning, match="may be off by .* raise max_calls"):
+        moments_of(ishigami, uniform(np.pi, 3), rtol=1e-4, max_calls=300)
+
+
+def test_too_many_variables_are_refused_before_any_sampling():
+    many = rb.Normal(mean=np.zeros(5000), std=1)
+    with pytest.raises(ValueError, match=r"at most 4096 random variables, not 5000.*MonteCarlo"):
+        moments_of(lambda x: x.sum(axis=-1), many)
+    rel = rb.ReliabilityGroup(rb.FunctionModel(lambda x: {"g": 3 - x[0]}, {"g": ()}))
+    rel.add_random("x", many)
+    rel.add_failure_mode("g")
+    prob = problem(rel)
+    prob.final_setup()
+    with pytest.raises(ValueError, match="at most 4096 random variables"):
+        rb.verify(prob)
+    assert rel.calls.values == 0

@@ -74,6 +74,7 @@ class GPCE(Method):
     seed: int = 0
 
     _shares_runs = True
+    _gives_moments = True
     _needs_smooth_law = False
 
     def __post_init__(self) -> None:

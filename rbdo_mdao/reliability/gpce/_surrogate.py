@@ -83,7 +83,7 @@ class SurrogateResponse(Response):
         vars(self).update(vars(true))
         self.surrogate = surrogate
 
-    def values(self, u: Array, *, remember: bool = True) -> Array:
+    def values(self, u: Array, *, remember: bool = True, rows: Indices | None = None) -> Array:
         return self.surrogate.values(self.model_inputs(u))
 
     def _derivative(self, u: Array, row: int, columns: Indices) -> Array:

@@ -9,7 +9,7 @@ from scipy.special import gammaincinv, ndtr, ndtri
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._estimate import Estimate, Status
-from rbdo_mdao.reliability._limit_state import LimitState, Response
+from rbdo_mdao.reliability._limit_state import LimitState, Response, rows_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability._moments import Moments, sampled_moments
@@ -59,6 +59,7 @@ class MonteCarlo(Method):
     seed: int = 0
 
     _shares_runs = True
+    _gives_moments = True
     _needs_smooth_law = False
 
     def __post_init__(self) -> None:
@@ -88,9 +89,10 @@ class MonteCarlo(Method):
         response = tasks[0].limit.response
         tallies = [_Tally(balanced(task.limit)) for task in tasks]
         width = sum(prod(output.shape) for output in response.evaluator.outputs) + response.p.size
+        rows = rows_of([task.limit for task in tasks])
         with response.evaluator.expecting(self.samples):
             for replicate, u in self._chunks(response.size, width):
-                y = response.values(u, remember=False)
+                y = response.values(u, remember=False, rows=rows)
                 for tally in tallies:
                     tally.add(replicate, u, y)
 

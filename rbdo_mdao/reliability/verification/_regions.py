@@ -139,7 +139,7 @@ class Survey:
         """Probe out to `radius`, and climb from points that the known regions do not explain."""
         u = probes(self.limit, radius, self.seed)
         self.limit.require(len(u))
-        y = self.limit.response.values(u)
+        y = self.limit.response.values(u, rows=self.limit.inner.rows)
         g = np.array([m.limit.of_outputs(y) / (m.centre_g or 1.0) for m in self.members])
         self.rest_is_constant = all(
             member.cleared or (row == np.sign(member.centre_g)).all()
