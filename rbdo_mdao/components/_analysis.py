@@ -89,6 +89,7 @@ class Analysis:
                     f"{type(mode.method).__name__}, the method of {mode.title!r}, needs marginals "
                     "and cannot serve add_joint. Use method=GPCE() or method=MonteCarlo()."
                 )
+        runner.watch([mode.limits for mode in self.modes.values()])
         self.moments = {
             name: BoundMoments(
                 of.title, *located[of.output], self._for_moments(of, of.method or method), Memory()

@@ -10,6 +10,7 @@ import numpy as np
 from rbdo_mdao._arrays import Indices, Shape
 from rbdo_mdao.components._checks import per_entry
 from rbdo_mdao.components._statements import DeclaredMode, DeclaredSystem, SafeRange
+from rbdo_mdao.evaluation._journal_check import Limits
 from rbdo_mdao.evaluation._model import Variable
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._form import FORM
@@ -30,8 +31,13 @@ class Entry:
     label: str
     limit: Callable[[Response], LimitState]
     target: float | None
-    two_sided: bool = False
+    #: For an entry of an output, the row and the bound of each side of its range.
+    sides: tuple[tuple[int, float], ...] = ()
     memory: Memory = field(default_factory=Memory)
+
+    @property
+    def two_sided(self) -> bool:
+        return len(self.sides) == 2
 
     def task(self, response: Response) -> Task:
         return Task(self.limit(response), self.target, self.memory)
@@ -88,6 +94,11 @@ class Mode:
         suffixes = (*self.method._outputs, *(("index",) if self.has_target else ()))
         outputs = {s: (self.shape, self.units if s == "quantile" else None) for s in suffixes}
         return outputs | ({"each:index": ((len(self.members),), None)} if self.guarded else {})
+
+    @property
+    def limits(self) -> Limits:
+        rows, bounds = zip(*(s for e in self.members or self.entries for s in e.sides), strict=True)
+        return Limits(np.array(rows), np.array(bounds))
 
     def values(self, suffix: str, estimates: list[Estimate]) -> list[Value]:
         """Return the entries of one of those outputs."""
@@ -209,5 +220,6 @@ def _entries(safe: SafeRange, rows: Indices, owner: str) -> list[Entry]:
                 "must be below upper, and one of them finite."
             )
         label = safe.label if rows.size == 1 else f"{safe.label}[{i}]"
-        entries.append(Entry(label, partial(_range_limit, int(row), sides), None, len(sides) == 2))
+        located = tuple((int(row), bound) for _, bound, _ in sides)
+        entries.append(Entry(label, partial(_range_limit, int(row), sides), None, located))
     return entries

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 
 from rbdo_mdao.evaluation._dispatcher import Calls
 from rbdo_mdao.evaluation._journal import Journal
+from rbdo_mdao.evaluation._journal_check import Limits
 from rbdo_mdao.evaluation._model import BoundModel, Model, Request
 from rbdo_mdao.evaluation._parallel import ParallelModel
 
@@ -44,6 +45,11 @@ class Runner:
     def replayed(self) -> Calls:
         """What was asked for, and answered by the journal."""
         return self._journal.saved if self._journal else Calls()
+
+    def watch(self, limits: Sequence[Limits]) -> None:
+        """Have a journal check the model near these limits."""
+        if self._journal is not None:
+            self._journal.limits = limits
 
     def close(self) -> None:
         """End the worker processes. They start again if the model is run again."""

@@ -17,6 +17,7 @@ from support import problem
 import rbdo_mdao as rb
 
 FORMAT_1 = Path(__file__).with_name("journal_format_1.sql")
+CHECK_RUNS = 5  # for one mode: nearest its limit, newest, lowest, highest and oldest
 
 SCRIPT = """
 import os, signal, sys
@@ -67,8 +68,8 @@ def test_a_killed_run_resumes_to_the_same_optimum(tmp_path, workers):
     assert resumed.stdout == whole.stdout
     started = Counter((tmp_path / "killed/started").read_text().split())
     assert set(started) == set(needed)
-    # Each restart repeats the check point, and per worker a run begun and one not yet collected.
-    assert started.total() - len(needed) <= len(moments) * (1 + max(2 * workers, 1))
+    # Each restart repeats the check's runs, and per worker a run begun and one not yet collected.
+    assert started.total() - len(needed) <= len(moments) * (CHECK_RUNS + max(2 * workers, 1))
 
 
 def study(formula="g = r - s**2", names="rs", method=None, **options):
@@ -84,7 +85,8 @@ def study(formula="g = r - s**2", names="rs", method=None, **options):
 def test_a_second_run_costs_only_the_check(method):
     first, second = (study(method=method, lower=5) for _ in range(2))
     assert first.calls.values > 3
-    assert (second.calls.values, second.calls.gradients) == (1, 0)
+    assert 1 <= second.calls.values <= min(CHECK_RUNS, max(first.calls.values // 4, 2))
+    assert second.calls.gradients <= min(first.calls.gradients, 3)
     assert second.result("g").pf == first.result("g").pf
 
 
@@ -110,7 +112,8 @@ def test_failed_runs_and_rows_of_a_large_jacobian_are_replayed():
         return rel.calls
 
     assert run().failures > 0
-    assert run() == type(run())(values=1)
+    again = run()
+    assert again.values <= CHECK_RUNS and again.gradients <= 3
 
 
 def refused(message, make=study):
@@ -142,8 +145,8 @@ def test_foreign_files_are_refused():
 def test_a_later_format_is_refused():
     study()
     with closing(sqlite3.connect("runs.db")) as db:
-        db.execute("PRAGMA user_version = 2")
-    refused("has format 2")
+        db.execute("PRAGMA user_version = 3")
+    refused("has format 3")
 
 
 def test_damage_is_refused():
@@ -166,14 +169,14 @@ def test_a_file_of_format_1_is_replayed():
     with closing(sqlite3.connect("runs.db")) as db:
         now = db.execute("SELECT * FROM results").fetchall()
     assert now[: len(stored)] == stored
-    assert rel.calls.values == 1 + sum(row[2] == "run" for row in now[len(stored) :])
+    assert rel.calls.values <= 2 + sum(row[2] == "run" for row in now[len(stored) :])
     assert rel.result("g").beta == approx(2 / (0.3 * np.sqrt(17)))
     assert rel.calls.values < rel.result("g").calls.values
 
 
 def test_names_stay_text():
     name = "x'); DROP TABLE results; --"
-    for expected in (None, 1):
+    for expected in (None, 2):
         rel = rb.ReliabilityGroup(
             rb.FunctionModel(lambda **x: {"g": x[name]}, "g"), journal="a/b.db"
         )

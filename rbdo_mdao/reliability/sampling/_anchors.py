@@ -163,7 +163,7 @@ class AnchoredMethod(SearchMethod):
             u = u[(u @ anchor.direction < anchor.radius / 2) & ~self._covers(anchor, u)]
         if not len(u):
             return None
-        inside = (performance(limit, limit.response.values(u)) < 0) == (side > 0)
+        inside = (performance(limit, limit.response.values(u, rows=limit.rows)) < 0) == (side > 0)
         return u[inside][0] if inside.any() else None
 
 

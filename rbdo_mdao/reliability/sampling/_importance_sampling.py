@@ -99,7 +99,8 @@ class _Cloud:
         self._sums = np.zeros(REPLICATES)
         self.inside = np.empty(g.size, dtype=bool)
         for j, replicate, rows, u, ratio in self._chunks():
-            g[rows] = performance(limit, limit.response.values(u, remember=g.size <= _CACHED))
+            y = limit.response.values(u, remember=g.size <= _CACHED, rows=limit.rows)
+            g[rows] = performance(limit, y)
             log_mixture = logsumexp(self._log_shares(u), axis=1)
             weights[rows] = ratio * np.exp(-(anchors[j].radius ** 2) / 2 - log_mixture) / counts[j]
             self.inside[rows] = (g[rows] < 0) == (side > 0)

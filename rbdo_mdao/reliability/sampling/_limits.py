@@ -36,7 +36,7 @@ class _Balanced(SystemLimit):
         if self.exclusive:  # Both sides are the same output.
             return [(1.0, None)] * len(self.members)
         u = np.vstack(list(normal_points(_PILOT, self.size, 0)))
-        y = self.response.values(u)
+        y = self.response.values(u, rows=self.rows)
         found: list[tuple[float, Array | None]] = []
         for member in self.members:
             g = member.of_outputs(y)

@@ -171,7 +171,8 @@ class _Bundle:
         g, rows = np.empty(t.size), max(_BATCH_ENTRIES // self._limit.size, 1)
         for first in range(0, t.size, rows):
             u = self._points(lines[first : first + rows], t[first : first + rows])
-            g[first : first + rows] = performance(self._limit, self._limit.response.values(u))
+            y = self._limit.response.values(u, rows=self._limit.rows)
+            g[first : first + rows] = performance(self._limit, y)
         broken = np.isneginf(g)
         self.runs, self.failed_runs = self.runs + g.size, self.failed_runs + int(broken.sum())
         if broken.any():

@@ -184,7 +184,7 @@ def _grow(
 
 
 def _performance(limit: LimitState, u: Array) -> Array:
-    return performance(limit, limit.response.values(u, remember=False))
+    return performance(limit, limit.response.values(u, remember=False, rows=limit.rows))
 
 
 def _relative_variance(chains: Indices, hits: NDArray[np.bool_]) -> float:
