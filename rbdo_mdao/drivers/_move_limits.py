@@ -6,6 +6,10 @@ from numpy.typing import NDArray
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.drivers._space import DesignSpace
 
+_SWING = 0.6  # A step back of this share of the last is oscillation; a shorter one is convergence.
+_MINOR = 0.1  # A variable that moves less than this share of the longest step is merely following.
+_NARROWEST = 0.02  # Only oscillation and failed runs bring the limits below this.
+
 
 class MoveLimits:
     """Shares of each variable's size, which shrink on oscillation and grow on progress."""
@@ -43,8 +47,8 @@ class MoveLimits:
 
     def adapt(self, x: Array, new: Array) -> None:
         step = (new - x) / self.size(x)
-        swinging = (step * self._last_step < 0) & (abs(step) > 0.6 * abs(self._last_step))
-        swinging &= abs(step) > 0.1 * abs(step).max()
+        swinging = (step * self._last_step < 0) & (abs(step) > _SWING * abs(self._last_step))
+        swinging &= abs(step) > _MINOR * abs(step).max()
         onward = step * self._last_step > 0
         # After a swing it takes two steps onward to earn more room, so that no cycle can persist.
         pressing = onward & self.binding(x, new) & ~self._swung
@@ -52,7 +56,7 @@ class MoveLimits:
         self.shares[swinging] = np.maximum(0.5 * abs(step[swinging]), 1e-6)
         self.shares[pressing] = np.minimum(2 * self.shares[pressing], 2 * self._widest)
         # Local models fitted over short steps cannot be trusted over long ones.
-        self.shares = np.minimum(self.shares, max(10 * abs(step).max(), 0.02))
+        self.shares = np.minimum(self.shares, max(10 * abs(step).max(), _NARROWEST))
         self._last_step = step
 
     def retreat(self, x: Array, failed: Array) -> None:
@@ -61,7 +65,7 @@ class MoveLimits:
 
     def draw_in(self, distance: float) -> None:
         """Keep near an optimum that is this far from feasible, and so within its basin."""
-        self.shares = np.minimum(self.shares, max(5 * distance, 0.02))
+        self.shares = np.minimum(self.shares, max(5 * distance, _NARROWEST))
 
     def narrow(self) -> None:
         """Start again, with much shorter steps."""

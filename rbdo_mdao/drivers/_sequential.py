@@ -27,6 +27,9 @@ _RETREATS = 8
 _MODELLED_CYCLES = 14  # Local models that serve at all converge in fewer.
 _NEARLY_FEASIBLE = 0.1
 _PATIENCE = 4  # Cycles without progress toward feasibility before giving up.
+_PROGRESS = 0.98  # A violation must fall below this share of the least so far to count as such.
+_STRIDE = 0.05  # A design that a move limit this wide holds back is still on its way.
+_SHORT_STEP = 0.01  # With move limits this narrow, narrower ones would find no other way.
 
 
 @dataclass(frozen=True)
@@ -161,7 +164,7 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             if not self._is_stuck(violations, x, new.x):
                 self._limits.adapt(x, new.x)
                 self._x = new.x
-            elif feasible is not None and self._limits.shares.max() > 0.01:
+            elif feasible is not None and self._limits.shares.max() > _SHORT_STEP:
                 # A long step has led into a pocket with no feasible design.
                 self._limits.narrow()
                 self._x, feasible, violations = feasible, None, []
@@ -193,8 +196,9 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         """Return whether several cycles have come no nearer to a feasible design."""
         if len(violations) <= _PATIENCE:
             return False
-        striding = (self._limits.shares[self._limits.binding(x, new)] > 0.05).any()
-        return not striding and min(violations[-_PATIENCE:]) > 0.98 * min(violations[:-_PATIENCE])
+        striding = (self._limits.shares[self._limits.binding(x, new)] > _STRIDE).any()
+        recent, earlier = min(violations[-_PATIENCE:]), min(violations[:-_PATIENCE])
+        return not striding and recent > _PROGRESS * earlier
 
     def _is_optimal(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
         gain = float(here.objective - new.responses.objective) / problem.unit

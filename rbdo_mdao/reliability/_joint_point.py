@@ -9,8 +9,6 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._search import Point, visit
 
-_SHIFT = 2e-3
-
 
 def joint_design_point(
     limits: Sequence[LimitState], start: Array, origin: Array | None = None
@@ -41,32 +39,11 @@ def joint_design_point(
     points = [point for limit in limits if (point := visit(limit, found.x)) and point.slope]
     if len(points) < len(limits) or any(point.g > 1e-4 * point.slope for point in points):
         return None
-    return points if _multipliers(points, centre)[1] < 1e-2 else None
+    return points if multipliers(points, centre)[1] < 1e-2 else None
 
 
-def joint_adjoint(limits: Sequence[LimitState], points: list[Point], weights: Array) -> Array:
-    """Return the derivative in p of ``weights @ u`` at a joint point, by a shift of the origin.
-
-    `design_point_adjoint` gives the reasoning.
-    """
-    size, u = float(np.linalg.norm(weights)), points[0].u
-    moved = None
-    if size > 1e-6 and u.any():
-        origin = _SHIFT * weights / size
-        moved = joint_design_point(limits, u, origin)
-    if moved is None:
-        return np.zeros(limits[0].response.p.size)
-    change = _distance_slope(limits, moved, origin) - _distance_slope(limits, points, 0 * u)
-    return -size * change / _SHIFT
-
-
-def _multipliers(points: list[Point], origin: Array) -> tuple[Array, float]:
+def multipliers(points: list[Point], origin: Array) -> tuple[Array, float]:
     """Return the multipliers of the active limit states, and the error of optimality."""
     columns = [point.downhill * (point.g > -1e-4 * point.slope) for point in points]
     weights, error = nnls(np.transpose(columns), points[0].u - origin)
     return weights / [point.slope for point in points], error
-
-
-def _distance_slope(limits: Sequence[LimitState], points: list[Point], origin: Array) -> Array:
-    multipliers = _multipliers(points, origin)[0]
-    return multipliers @ np.array([limit.sensitivity(points[0].u) for limit in limits])

@@ -16,8 +16,6 @@ class Memory:
     footprints: dict[Kind, Footprint] = field(default_factory=dict)
     #: The size of g at the first centre: the only scale there is where the scatter gives none.
     first_size: float | None = None
-    #: Whatever else the method wants to keep.
-    notes: dict[str, Any] = field(default_factory=dict)
     _states: dict[type, Any] = field(default_factory=dict)
     _parts: dict[Hashable, "Memory"] = field(default_factory=dict)
 

@@ -47,6 +47,11 @@ class _Fall:
     u: Array
 
 
+@dataclass
+class _Kept:
+    fall: _Fall | None = None
+
+
 class Screen:
     """Estimates from the tangent plane at the centre, and four runs that test it.
 
@@ -102,10 +107,10 @@ class Screen:
         missed = self.bend(limit) * self._target**2
         if not (drop > 0 and g > 1.1 * drop + missed):  # A failed run makes this False too.
             return None
-        fall = memory.notes.get("fall")
-        if fall is None or response.moved_from(fall.p) > _KEPT_WITHIN:
-            fall = memory.notes["fall"] = _Fall(response.p, drop / self._radius, u)
-        return fall
+        kept = memory.state(_Kept)
+        if kept.fall is None or response.moved_from(kept.fall.p) > _KEPT_WITHIN:
+            kept.fall = _Fall(response.p, drop / self._radius, u)
+        return kept.fall
 
     def _estimate(self, limit: OutputLimit, fall: _Fall, target: float) -> Estimate:
         g = Value(limit.value(self._origin), lambda: limit.sensitivity(self._origin))

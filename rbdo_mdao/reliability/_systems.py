@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._adjoint import design_point_adjoint
+from rbdo_mdao.reliability._adjoint import design_point_adjoint, joint_adjoint
 from rbdo_mdao.reliability._entries import NEGLIGIBLE, Entries
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
-from rbdo_mdao.reliability._joint_point import joint_adjoint, joint_design_point
+from rbdo_mdao.reliability._joint_point import joint_design_point
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._polyhedron import exposed, log_union, polyhedron
@@ -39,6 +39,11 @@ class _Part:
 
     log: float
     derivative: Callable[[], Array]
+
+
+@dataclass
+class _LastCorner:
+    u: Array | None = None
 
 
 def first_order_system(
@@ -136,14 +141,15 @@ def _parallel(groups: list[list[_Member]], memory: Memory) -> Estimate:
 def _corner(members: list[_Member], rough: float, memory: Memory) -> tuple[_Part, Array | None]:
     """Return an intersection, linearized at its most probable point if that can be found."""
     limits = [member.limit for member in members]
-    start = memory.notes.get("joint point")
+    last = memory.state(_LastCorner)
+    start = last.u
     if start is None:
         start = max(members, key=lambda member: member.beta).estimate.u
     assert start is not None
     points = joint_design_point(limits, start)
     if points is None:
         return _Part(rough, lambda: _own_point_slope(members, 1.0, rough)), None
-    u = memory.notes["joint point"] = points[0].u
+    u = last.u = points[0].u
     normals = np.array([point.downhill for point in points])
     offsets = normals @ u + [point.g / point.slope for point in points]
     log = polyhedron(normals, offsets)[0]

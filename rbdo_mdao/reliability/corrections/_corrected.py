@@ -80,7 +80,7 @@ class CorrectedMethod(SearchMethod):
         else:
             found = Correction(beta.value, 1.0, lambda: 0 * beta.derivative(), np.zeros(0))
 
-        kept: ShapeDerivative = plane.memory.notes.setdefault("shape", ShapeDerivative())
+        kept = plane.memory.state(ShapeDerivative)
         kept.trials += 1
 
         def through_shape() -> Array:

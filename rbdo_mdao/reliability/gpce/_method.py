@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import comb
 
 import numpy as np
@@ -30,6 +30,20 @@ from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
 _KEPT_WITHIN = 0.3  # Standard deviations by which a design may move and keep its surrogate.
 _SAMPLING_ERROR, _MANY_LINES = 0.01, 2048  # Above this share of pf, take these lines.
 _POOR = 0.1  # A leave-one-out error of this share of the scatter makes moments doubtful.
+
+
+@dataclass
+class _Surrogates:
+    """The last surrogate of each set of options."""
+
+    trained: dict[str, Trained] = field(default_factory=dict)
+
+
+@dataclass
+class _Choice:
+    """The estimator is chosen once for each surrogate, so that the outputs stay smooth on it."""
+
+    estimator: Method | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,8 +112,8 @@ class GPCE(Method):
             rows = np.unique([side.row for task in stale for side in sides_of(task.limit)])
             trained = self._trainer(response).train(stale, rows)
             for task in stale:
-                task.memory.notes[self._note] = trained
-                task.memory.forget(self._note)  # Searches on the last surrogate would mislead.
+                task.memory.state(_Surrogates).trained[self._key] = trained
+                task.memory.forget(self._key)  # Searches on the last surrogate would mislead.
         return [self._estimate(task) for task in tasks]
 
     def _moments(self, response: Response, rows: Indices, memory: Memory) -> Moments:
@@ -109,7 +123,8 @@ class GPCE(Method):
     def _fit_outputs(self, response: Response, rows: Indices, memory: Memory) -> None:
         """Make sure of a surrogate that holds for the bulk of the law at a design."""
         if not self._serves(memory, response):
-            memory.notes[self._note] = trained = self._trainer(response).train([], rows)
+            trained = self._trainer(response).train([], rows)
+            memory.state(_Surrogates).trained[self._key] = trained
             worst = max(trained.error(row) / (scatter(trained, row) or 1.0) for row in rows)
             if worst > _POOR:
                 warnings.warn(
@@ -125,14 +140,14 @@ class GPCE(Method):
         return SurrogateResponse(response, self._trained(memory).surrogate)
 
     @property
-    def _note(self) -> str:
+    def _key(self) -> str:
         return repr(self)
 
     def _trained(self, memory: Memory) -> Trained:
-        return memory.notes[self._note]
+        return memory.state(_Surrogates).trained[self._key]
 
     def _has_surrogate(self, memory: Memory) -> bool:
-        return self._note in memory.notes
+        return self._key in memory.state(_Surrogates).trained
 
     def _serves(self, memory: Memory, response: Response) -> bool:
         known = self._has_surrogate(memory)
@@ -184,16 +199,16 @@ class GPCE(Method):
                 return judged(far, limit, task.target, trained)
             near = _pruned(limit, indices, min(max(rough.value, 0) ** 2 + NEGLIGIBLE, reach**2))
         # Searches are remembered by a member's position, which pruning changes.
-        memory = task.memory.part(self._note).part(tuple(map(key_of, sides_of(near))))
+        memory = task.memory.part(self._key).part(tuple(map(key_of, sides_of(near))))
         own = Task(near, task.target, memory)
-        estimate = memory.notes.get("estimator", estimator)._analyse_all([own])[0]
-        if self.estimator is None and trained.rays and "estimator" not in memory.notes:
-            # Decided once for each surrogate, so that the outputs stay smooth on it.
+        choice = memory.state(_Choice)
+        estimate = (choice.estimator or estimator)._analyse_all([own])[0]
+        if self.estimator is None and trained.rays and choice.estimator is None:
             pf, near_target = estimate.pf.value, estimate.status is not Status.OUT_OF_RANGE
             coarse = near_target and (estimate.standard_error or 0.0) > _SAMPLING_ERROR * pf
-            memory.notes["estimator"] = LineSampling(lines=_MANY_LINES) if coarse else estimator
+            choice.estimator = LineSampling(lines=_MANY_LINES) if coarse else estimator
             if coarse:
-                estimate = memory.notes["estimator"]._analyse_all([own])[0]
+                estimate = choice.estimator._analyse_all([own])[0]
         return judged(replace(estimate, quantile=None), limit, task.target, trained)
 
     def _rough_index(self, task: Task) -> Value:
@@ -213,7 +228,7 @@ class GPCE(Method):
 
     def _quantile(self, task: Task) -> Value | None:
         """Return PMA's quantile on the task's last surrogate, for a mode that outputs one."""
-        memory = task.memory.part(self._note).part("quantile")
+        memory = task.memory.part(self._key).part("quantile")
         return PMA()._analyse_any(self._on_surrogate(task), task.target, memory).quantile
 
     def _ray_indices(self, limit: LimitState, task: Task) -> dict[Key, Value]:

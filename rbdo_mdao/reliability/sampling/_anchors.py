@@ -10,11 +10,11 @@ from numpy.linalg import norm
 from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._adjoint import design_point_adjoint
+from rbdo_mdao.reliability._adjoint import design_point_adjoint, joint_adjoint
 from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._first_order import SearchMethod
 from rbdo_mdao.reliability._form import FORM
-from rbdo_mdao.reliability._joint_point import joint_adjoint, joint_design_point
+from rbdo_mdao.reliability._joint_point import joint_design_point
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._systems import first_order_system

@@ -29,6 +29,10 @@ from rbdo_mdao.reliability.verification._sampling import IN_VAIN, PlainSampler, 
 from rbdo_mdao.reliability.verification._subset import SubsetSampler
 
 _COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
+_RARE = 0.02  # Below it, subset simulation does.
+# Points of an audit, times rtol. With n / rtol, a flaw that holds rtol of pf is met n times.
+_FIRST_AUDIT, _LATER_AUDIT = 1.5, 0.4
+_AUDITS = (12, 100)
 _MOST_LINE_REGIONS = 12
 _MOST_BUNDLES = 60  # The members of a large union are known, so more of them can be afforded.
 
@@ -91,14 +95,21 @@ def verify_limit(
     return verification.report(max_calls)
 
 
+@dataclass
+class _Past:
+    verifications: int = 0
+    lines_suit: bool = True
+
+
 class _Verification:
     """One verification. It always holds its best answer so far, as the budget may end any time."""
 
     def __init__(self, limit: Metered, precision: Precision, seed: int, memory: Memory) -> None:
         self.limit, self.precision, self.memory = limit, precision, memory
+        self.past = memory.state(_Past)
+        self.past.verifications += 1
         # The fitted surface must not have seen the lines that test it.
-        memory.notes["verifications"] = earlier = memory.notes.get("verifications", 0) + 1
-        self.rng = np.random.default_rng([seed, earlier])
+        self.rng = np.random.default_rng([seed, self.past.verifications])
         self.survey = Survey(limit, precision, memory, seed)
         self.plain = PlainSampler(limit, self.rng)
         self.points = np.zeros((0, limit.size))
@@ -163,23 +174,27 @@ class _Verification:
         if not len(self.points):
             self._without_regions()
             return
-        tally, notes = None, self.memory.notes
+        tally = None
         large = sum(len(member.parts) for member in self.survey.members) > _MOST_LINE_REGIONS
         planes = self.survey.planes() if large else None
         points = self.points if planes is None else bundled(planes)
         most = _MOST_LINE_REGIONS if planes is None else _MOST_BUNDLES
-        if len(points) <= most and (explore or notes.get("lines suit", True)):
-            audits = int(np.clip((1.5 if explore else 0.4) / self.precision.rtol, 12, 100))
-            audits *= 3 if explore and self.limit.size <= FEW_VARIABLES else 1
+        if len(points) <= most and (explore or self.past.lines_suit):
             sampler = LineSampler(self.limit, points, planes, self.precision, self.rng)
-            tally = sampler.run(self.memory, audits)
-            notes["lines suit"] = tally is not None
+            tally = sampler.run(self.memory, self._audits(explore))
+            self.past.lines_suit = tally is not None
         if tally is not None:
             self.tally = tally if planes is None else replace(tally, masses=np.zeros(0))
         elif ndtr(-norm(self.points, axis=1)).sum() > _COMMON:
             self._try_plain_sampling()
         else:
             self._count_failures()
+
+    def _audits(self, explore: bool) -> int:
+        """Return how many points are to test that each line crosses into failure just once."""
+        wanted = (_FIRST_AUDIT if explore else _LATER_AUDIT) / self.precision.rtol
+        few = explore and self.limit.size <= FEW_VARIABLES
+        return int(np.clip(wanted, *_AUDITS)) * (3 if few else 1)
 
     def _count_failures(self) -> None:
         if tally := self._importance():
@@ -217,7 +232,7 @@ class _Verification:
         if self.precision.reached(plain):
             return
         subset = SubsetSampler(self.limit, self.precision, self.rng)
-        rough = subset.start() if plain.pf < 0.02 else None
+        rough = subset.start() if plain.pf < _RARE else None
         if rough is None or (plain.pf > 0 and rough.pf == 0):
             self.tally = self.plain.finish(plain, self.precision)
             return

@@ -29,6 +29,8 @@ from rbdo_mdao.reliability.verification._runs import (
 _LEAST_LINES = 32  # Fewer say too little about their own scatter.
 _SUSPICION = 12  # Lines to run for each rtol of one line's own half-width, up to the next number.
 _AMPLE_LINES = 300
+_MOST_KEPT = 200  # points of the surface, for the next design
+_RIVAL_VARIANCE = 2.5  # of one run of importance sampling over pf squared, on almost any surface
 _STOPPING = 1.1  # Sampling stops when the scatter looks small, which flatters it.
 # The part of rtol that is set aside for what scatter cannot show: the tolerance of the roots, the
 # cut ends of the lines, and regions too remote to be sampled.
@@ -66,6 +68,13 @@ class Batch:
     lines: Lines
 
 
+@dataclass
+class _KeptSurface:
+    """Points of the failure surface at earlier designs."""
+
+    points: Array | None = None
+
+
 class LineSampler:
     """Line sampling of the regions at `points`; see the module's description."""
 
@@ -85,7 +94,8 @@ class LineSampler:
 
     def run(self, memory: Memory, audits: int) -> Tally | None:
         """Return the estimate, or None if lines do not suit the problem or cannot be afforded."""
-        earlier = memory.notes.get("surface", np.zeros((0, self.limit.size)))
+        kept = memory.state(_KeptSurface)
+        earlier = np.zeros((0, self.limit.size)) if kept.points is None else kept.points
         regions, budget = len(self.pool.points), self.limit.left
         count: int | None = 4 * regions + (4 if len(earlier) else min(self.limit.size + 8, 28))
         tally = None
@@ -106,7 +116,7 @@ class LineSampler:
                 count = self._more(tally, scatter, pool_error, cost, len(earlier))
         if count is None:
             return None
-        memory.notes["surface"] = np.vstack([self.pool.moved(earlier), self._surface()])[-200:]
+        kept.points = np.vstack([self.pool.moved(earlier), self._surface()])[-_MOST_KEPT:]
         return tally
 
     def _more(
@@ -121,8 +131,7 @@ class LineSampler:
             return 0
         room = rtol**2 * (1 - _UNSEEN**2) - pool_error**2
         needed = counted * (scatter**2 / room - 1) if room > 0 else np.inf
-        # Importance sampling takes about this many runs, whatever the surface is like.
-        rival = 2.5 * (2 / rtol) ** 2
+        rival = _RIVAL_VARIANCE * (2 / rtol) ** 2
         if (room <= 0 or counted > 100) and min(needed * cost, self.limit.left) > rival:
             return None
         wanted = np.clip(max(0.8 * needed, least - counted), 12, counted)

@@ -67,6 +67,13 @@ class Member:
         return 1 - np.max(u @ np.transpose(planes), axis=1) if planes else np.ones(len(u))
 
 
+@dataclass
+class _Found:
+    """The design points of the last survey, each with the number of its member."""
+
+    points: list[tuple[int, Array]] = field(default_factory=list)
+
+
 class Survey:
     """The failure regions of a limit state whose centre is safe."""
 
@@ -123,7 +130,7 @@ class Survey:
         for member in self.members:
             limit = self.limit.allowing(self.limit.left, member.limit)
             member.centre_g = limit.value(origin)
-            for part, old in self._memory.notes.get("design points", []):
+            for part, old in self._memory.state(_Found).points:
                 if part in member.parts:
                     self._climb(member, old)
             if not member.points:
@@ -166,7 +173,7 @@ class Survey:
 
     def remember(self, pf: float | None) -> None:
         regions = list(self.regions(pf))
-        self._memory.notes["design points"] = [
+        self._memory.state(_Found).points = [
             (m.parts[0], u) for m in self.members for u in m.points if is_near(u, regions)
         ]
 
