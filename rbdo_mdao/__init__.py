@@ -16,8 +16,8 @@ from rbdo_mdao.drivers._sap import SAPDriver
 from rbdo_mdao.drivers._single_loop import SingleLoopDriver
 from rbdo_mdao.drivers._sora import SORADriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
-from rbdo_mdao.evaluation._function_model import FunctionModel
-from rbdo_mdao.evaluation._openmdao_model import OpenMDAOModel
+from rbdo_mdao.evaluation.adapters._function_model import FunctionModel
+from rbdo_mdao.evaluation.adapters._openmdao_model import OpenMDAOModel
 from rbdo_mdao.probability._copulas import (
     ClaytonCopula,
     FrankCopula,
@@ -36,17 +36,17 @@ from rbdo_mdao.probability._distributions import (
     Uniform,
     Weibull,
 )
-from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._estimate import Status
-from rbdo_mdao.reliability._form import FORM
-from rbdo_mdao.reliability._pma import PMA
-from rbdo_mdao.reliability.corrections._sorm import SORM
-from rbdo_mdao.reliability.corrections._univariate import Univariate
-from rbdo_mdao.reliability.gpce._method import GPCE
-from rbdo_mdao.reliability.sampling._importance_sampling import ImportanceSampling
-from rbdo_mdao.reliability.sampling._line_sampling import LineSampling
-from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
-from rbdo_mdao.reliability.sampling._subset import SubsetSimulation
+from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
+from rbdo_mdao.reliability.methods._form import FORM
+from rbdo_mdao.reliability.methods._gpce import GPCE
+from rbdo_mdao.reliability.methods._importance_sampling import ImportanceSampling
+from rbdo_mdao.reliability.methods._line_sampling import LineSampling
+from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
+from rbdo_mdao.reliability.methods._pma import PMA
+from rbdo_mdao.reliability.methods._sorm import SORM
+from rbdo_mdao.reliability.methods._subset_simulation import SubsetSimulation
+from rbdo_mdao.reliability.methods._univariate import Univariate
 from rbdo_mdao.reporting._compare import compare
 from rbdo_mdao.reporting._comparison import Comparison
 from rbdo_mdao.reporting._report import write_report

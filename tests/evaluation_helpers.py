@@ -5,7 +5,7 @@ import numpy as np
 from rbdo_mdao.evaluation._differences import Stencil
 from rbdo_mdao.evaluation._evaluator import Evaluator
 from rbdo_mdao.evaluation._model import Request
-from rbdo_mdao.evaluation._openmdao_model import as_model
+from rbdo_mdao.evaluation.adapters._openmdao_model import as_model
 
 
 def bind(model, inputs, outputs, parent=None):

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -46,6 +47,19 @@ def test_imports_point_up_the_list_only(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     used = {name.split(".")[1] for name in imports_of(layer) if name.startswith("rbdo_mdao.")}
     assert used and {name for name in used if not name.startswith("_")} <= allowed
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    """Imports for type checking and those inside functions count too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(paths)  # A circle raises.
 
 
 @pytest.mark.parametrize("layer", ["probability", "chaos", "reliability"])

@@ -26,9 +26,9 @@ from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
-from rbdo_mdao.reliability._quadrature import Quadrature
 from rbdo_mdao.reliability._tabulated import with_data_error
-from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
+from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
+from rbdo_mdao.reliability.moments._quadrature import Quadrature
 
 _DESIGNS_KEPT = 4
 

@@ -10,15 +10,15 @@ import numpy as np
 from rbdo_mdao._arrays import Indices, Shape
 from rbdo_mdao.components._checks import per_entry
 from rbdo_mdao.components._statements import DeclaredMode, DeclaredSystem, SafeRange
-from rbdo_mdao.evaluation._journal_check import Limits
 from rbdo_mdao.evaluation._model import Variable
+from rbdo_mdao.evaluation.journal._check import Limits
 from rbdo_mdao.reliability._estimate import Estimate, Value
-from rbdo_mdao.reliability._form import FORM
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
-from rbdo_mdao.reliability._pma import PMA
-from rbdo_mdao.reliability._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.methods._form import FORM
+from rbdo_mdao.reliability.methods._pma import PMA
 
 _ROUND_OFF = 1e-13
 MAX_PARALLEL_RANGES = 8  # Each doubles the number of corners in which the system can fail.

@@ -16,10 +16,10 @@ from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.components._statements import Statements
 from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.evaluation._model import BoundModel, Model
-from rbdo_mdao.evaluation._openmdao_model import as_model
 from rbdo_mdao.evaluation._openmdao_private import SetupScope
-from rbdo_mdao.evaluation._parallel import check_executor
 from rbdo_mdao.evaluation._runner import Runner
+from rbdo_mdao.evaluation.adapters._openmdao_model import as_model
+from rbdo_mdao.evaluation.parallel._model import check_executor
 from rbdo_mdao.reliability._method import Method
 
 _OPTIONS = ("model", "method", "executor", "journal")

@@ -9,7 +9,7 @@ from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._method import Method
-from rbdo_mdao.reliability._moments import Moments
+from rbdo_mdao.reliability.moments._weighted import Moments
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import exprel
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._curvature import Curvature
+from rbdo_mdao.reliability.search._curvature import Curvature
 
 _REMEMBERED = 8
 _APART = 1e-3

@@ -18,8 +18,8 @@ from rbdo_mdao.drivers._subregions import GOLDEN, Subregions
 from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.gpce._method import GPCE
 from rbdo_mdao.reliability.gpce._moments import surrogate_moments
+from rbdo_mdao.reliability.methods._gpce import GPCE
 
 _LOST = 2.0  # A margin so far below zero that going back is better than going on from there.
 

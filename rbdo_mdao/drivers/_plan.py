@@ -14,12 +14,12 @@ from rbdo_mdao.drivers._stand_ins import Extrapolated, ExtrapolatedEntry, Tracke
 from rbdo_mdao.drivers._tracked_union import TrackedUnion
 from rbdo_mdao.drivers._trackers import TURN_TOL, Tracker
 from rbdo_mdao.drivers._usage import Usage
-from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability._estimate import Estimate, Status
-from rbdo_mdao.reliability._form import FORM
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability._moments import Moments
-from rbdo_mdao.reliability._pma import PMA
+from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
+from rbdo_mdao.reliability.methods._form import FORM
+from rbdo_mdao.reliability.methods._pma import PMA
+from rbdo_mdao.reliability.moments._weighted import Moments
 
 #: Frozen margins are understated by this much, so that a converged design is on the safe side.
 RESERVE = 5e-5

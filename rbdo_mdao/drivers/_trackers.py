@@ -9,12 +9,12 @@ from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.drivers._local_model import LocalModel, Sample
-from rbdo_mdao.reliability._curvature import Curvature
-from rbdo_mdao.reliability._design_point import Footprint, turned_aside
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._search import LowestInBall, Point, search, visit
+from rbdo_mdao.reliability.search._curvature import Curvature
+from rbdo_mdao.reliability.search._design_point import Footprint, turned_aside
+from rbdo_mdao.reliability.search._local import LowestInBall, Point, search, visit
 
 #: Error allowed in the direction of a worst-case point. That of its margin is about the square.
 TURN_TOL = 2e-3

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._polyhedron import exposed, log_union
+from rbdo_mdao.reliability.first_order._polyhedron import exposed, log_union
 
 _SAMPLES = 2048
 _POINTS = (

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.evaluation import _openmdao_private as private
-from rbdo_mdao.evaluation._optimization import Optimization
+from rbdo_mdao.evaluation.adapters._optimization import Optimization
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._limit_state import LimitState, Response
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
 from rbdo_mdao.verification._modes import bound_jointly, check_size
 from rbdo_mdao.verification._verdicts import bounded, judged, summary

@@ -1,1 +1,1 @@
-"""Design-point searches and the reliability methods. Private."""
+"""From a limit state to an estimate of its probability. Private."""

@@ -13,8 +13,8 @@ from rbdo_mdao._arrays import Indices
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._moments import Moments
 from rbdo_mdao.reliability._two_sided import either_side
+from rbdo_mdao.reliability.moments._weighted import Moments
 
 
 @dataclass(frozen=True)

@@ -18,17 +18,17 @@ from rbdo_mdao.drivers._single_loop import SingleLoopDriver
 from rbdo_mdao.drivers._sora import SORADriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation._openmdao_private import AnyOrderScipyDriver
-from rbdo_mdao.reliability._adaptive_form import AdaptiveFORM
-from rbdo_mdao.reliability._form import FORM
 from rbdo_mdao.reliability._method import Method
-from rbdo_mdao.reliability._pma import PMA
-from rbdo_mdao.reliability.corrections._sorm import SORM
-from rbdo_mdao.reliability.corrections._univariate import Univariate
-from rbdo_mdao.reliability.gpce._method import GPCE
-from rbdo_mdao.reliability.sampling._importance_sampling import ImportanceSampling
-from rbdo_mdao.reliability.sampling._line_sampling import LineSampling
-from rbdo_mdao.reliability.sampling._monte_carlo import MonteCarlo
-from rbdo_mdao.reliability.sampling._subset import SubsetSimulation
+from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
+from rbdo_mdao.reliability.methods._form import FORM
+from rbdo_mdao.reliability.methods._gpce import GPCE
+from rbdo_mdao.reliability.methods._importance_sampling import ImportanceSampling
+from rbdo_mdao.reliability.methods._line_sampling import LineSampling
+from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
+from rbdo_mdao.reliability.methods._pma import PMA
+from rbdo_mdao.reliability.methods._sorm import SORM
+from rbdo_mdao.reliability.methods._subset_simulation import SubsetSimulation
+from rbdo_mdao.reliability.methods._univariate import Univariate
 
 T = TypeVar("T")
 

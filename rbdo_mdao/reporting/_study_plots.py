@@ -15,7 +15,7 @@ from rbdo_mdao.components._records import result_of
 from rbdo_mdao.drivers._space import cost_label, cost_of
 from rbdo_mdao.evaluation._openmdao_private import setup_arguments
 from rbdo_mdao.reliability._limit_state import OutputLimit, SystemLimit, sides_of
-from rbdo_mdao.reliability._pma import PMA
+from rbdo_mdao.reliability.methods._pma import PMA
 from rbdo_mdao.reporting._figures import BLUE, COLOURS, GREY, RED, new_figure, styled
 
 if TYPE_CHECKING:

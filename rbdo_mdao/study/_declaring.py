@@ -9,7 +9,7 @@ import openmdao.api as om
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import outer_name
-from rbdo_mdao.evaluation._optimization import Quantity
+from rbdo_mdao.evaluation.adapters._optimization import Quantity
 from rbdo_mdao.study._takeover import Takeover
 
 _NO_BOUND = 1e30  # in an array of bounds, for every supported OpenMDAO

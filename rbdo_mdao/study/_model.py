@@ -12,8 +12,8 @@ from rbdo_mdao.components._group import ReliabilityGroup
 from rbdo_mdao.components._statements import Statements
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._model import BoundModel, Model
-from rbdo_mdao.evaluation._openmdao_factory import Built
-from rbdo_mdao.evaluation._openmdao_model import OpenMDAOModel, as_model
+from rbdo_mdao.evaluation.adapters._openmdao_factory import Built
+from rbdo_mdao.evaluation.adapters._openmdao_model import OpenMDAOModel, as_model
 from rbdo_mdao.study._declaring import add_designs, add_responses
 from rbdo_mdao.study._nominal_comp import NominalComp
 from rbdo_mdao.study._takeover import Takeover

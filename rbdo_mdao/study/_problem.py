@@ -24,7 +24,7 @@ from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.evaluation._model import Request
-from rbdo_mdao.evaluation._openmdao_variables import Catalogue
+from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.study._model import StudyGroup, StudyModel
 from rbdo_mdao.study._start import move_to_deterministic_optimum

@@ -13,8 +13,8 @@ from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._statements import DeclaredMode, Requirement, SafeRange, Statements
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._model import Request, Variable
-from rbdo_mdao.evaluation._openmdao_variables import Catalogue
-from rbdo_mdao.evaluation._optimization import Optimization, Quantity, selected
+from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
+from rbdo_mdao.evaluation.adapters._optimization import Optimization, Quantity, selected
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from rbdo_mdao.components._snapshot import Snapshot
 from rbdo_mdao.components._verification import VerifiedMode
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
 from rbdo_mdao.verification._verdicts import bounded, judged, summary
 

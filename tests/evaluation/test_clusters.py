@@ -14,7 +14,7 @@ from costly_models import study
 
 import rbdo_mdao as rb
 from rbdo_mdao.evaluation._model import Request
-from rbdo_mdao.evaluation._parallel import ParallelModel
+from rbdo_mdao.evaluation.parallel._model import ParallelModel
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 

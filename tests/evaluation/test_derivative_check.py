@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from rbdo_mdao._errors import DerivativeWarning
 from rbdo_mdao.evaluation._evaluator import Calls
-from rbdo_mdao.evaluation._function_model import FunctionModel
 from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.evaluation.adapters._function_model import FunctionModel
 
 
 def with_gradient(formula, gradient, size):

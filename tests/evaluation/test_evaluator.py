@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._evaluator import Calls
-from rbdo_mdao.evaluation._function_model import FunctionModel
 from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.evaluation.adapters._function_model import FunctionModel
 
 
 def recorded(formula, size, outputs=(), **options):

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from rbdo_mdao._errors import DerivativeWarning
-from rbdo_mdao.evaluation._function_model import FunctionModel
 from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.evaluation.adapters._function_model import FunctionModel
 
 
 def bar(load, area=2.0, factors=(1.0, 3.0)):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from rbdo_mdao._errors import DerivativeWarning
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
-from rbdo_mdao.evaluation._openmdao_model import OpenMDAOModel, as_model
+from rbdo_mdao.evaluation.adapters._openmdao_model import OpenMDAOModel, as_model
 
 
 class Product(om.ExplicitComponent):

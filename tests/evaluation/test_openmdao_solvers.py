@@ -6,7 +6,7 @@ import pytest
 from evaluation_helpers import evaluator, jacobian, value
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rbdo_mdao.evaluation._openmdao_model import OpenMDAOModel
+from rbdo_mdao.evaluation.adapters._openmdao_model import OpenMDAOModel
 
 
 class Root(om.ImplicitComponent):

@@ -20,8 +20,8 @@ from evaluation_helpers import bind
 
 import rbdo_mdao as rb
 from rbdo_mdao.evaluation._model import WORKER_DIED, Request
-from rbdo_mdao.evaluation._openmdao_model import as_model
-from rbdo_mdao.evaluation._parallel import ParallelModel
+from rbdo_mdao.evaluation.adapters._openmdao_model import as_model
+from rbdo_mdao.evaluation.parallel._model import ParallelModel
 
 X = np.arange(40.0)[:, None]
 
@@ -117,7 +117,7 @@ def test_a_dead_worker_costs_only_the_point_that_kills_twice(tmp_path, vectorize
 
 
 def test_workers_that_always_die_end_in_an_error(monkeypatch):
-    monkeypatch.setattr("rbdo_mdao.evaluation._parallel._LOST_IN_A_ROW", 2)
+    monkeypatch.setattr("rbdo_mdao.evaluation.parallel._model._LOST_IN_A_ROW", 2)
     with pytest.raises(RuntimeError, match="Workers died at 2 points in a row"):
         parallel(function(lambda x: os._exit(1))).run(X)
 

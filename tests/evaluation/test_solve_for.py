@@ -8,7 +8,7 @@ from scipy import sparse, stats
 from support import differences, problem
 
 import rbdo_mdao as rb
-from rbdo_mdao.evaluation._newton import SparseJacobian
+from rbdo_mdao.evaluation.adapters._newton import SparseJacobian
 
 
 class Decay(om.ExplicitComponent):

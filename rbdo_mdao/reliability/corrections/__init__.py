@@ -1,1 +1,1 @@
-"""SORM and Univariate, which correct FORM for the shape of the limit state. Private."""
+"""How SORM and Univariate correct FORM for the shape of the limit state. Private."""

@@ -9,20 +9,20 @@ from typing import ClassVar
 import numpy as np
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
-from rbdo_mdao.reliability._first_order import (
+from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.corrections._shape_derivative import ShapeDerivative
+from rbdo_mdao.reliability.corrections._tangent_plane import TangentPlane
+from rbdo_mdao.reliability.first_order._estimates import (
     SearchMethod,
     index_has_pole,
     performance_measure,
     reliability_index,
 )
-from rbdo_mdao.reliability._limit_state import LimitState
-from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._search import visit
-from rbdo_mdao.reliability.corrections._shape_derivative import ShapeDerivative
-from rbdo_mdao.reliability.corrections._tangent_plane import TangentPlane
 from rbdo_mdao.reliability.sampling._points import normal_density
+from rbdo_mdao.reliability.search._design_point import Finder
+from rbdo_mdao.reliability.search._local import visit
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._adjoint import design_point_adjoint
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._search import Point
+from rbdo_mdao.reliability.search._adjoint import design_point_adjoint
+from rbdo_mdao.reliability.search._local import Point
 
 _PROBE = 3.0  # Standard deviations by which variables that seem unused are moved.
 _STEP = 3e-3

@@ -1,1 +1,1 @@
-"""The GPCE method: a surrogate, its training runs, and the estimates on it. Private."""
+"""Behind GPCE: a surrogate, its training runs, and its judge. Private."""

@@ -11,8 +11,8 @@ from rbdo_mdao.chaos._expansion import Expansion
 from rbdo_mdao.chaos._fit import fit
 from rbdo_mdao.chaos._terms import terms, union
 from rbdo_mdao.reliability._estimate import Value
-from rbdo_mdao.reliability._moments import Moments
 from rbdo_mdao.reliability.gpce._surrogate import Piece, SurrogateResponse
+from rbdo_mdao.reliability.moments._weighted import Moments
 from rbdo_mdao.reliability.sampling._points import normal_points
 
 _POINTS = 2**12

@@ -1,1 +1,1 @@
-"""The sampling methods. Private."""
+"""The estimators behind the sampling methods. Private."""

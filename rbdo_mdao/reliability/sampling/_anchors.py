@@ -1,31 +1,22 @@
-"""Sampling around design points: finding them, and checking that they cover the failures."""
+"""The most probable points of an event, around which it is sampled."""
 
-from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 from numpy.linalg import norm
-from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._adjoint import design_point_adjoint, joint_adjoint
 from rbdo_mdao.reliability._estimate import Estimate, Status
-from rbdo_mdao.reliability._first_order import SearchMethod
-from rbdo_mdao.reliability._form import FORM
-from rbdo_mdao.reliability._joint_point import joint_design_point
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._systems import first_order_system
-from rbdo_mdao.reliability.sampling._estimate import noted
-from rbdo_mdao.reliability.sampling._limits import balanced, performance
-from rbdo_mdao.reliability.sampling._points import REPLICATES, normal_points
+from rbdo_mdao.reliability.sampling._points import REPLICATES
+from rbdo_mdao.reliability.search._adjoint import design_point_adjoint, joint_adjoint
+from rbdo_mdao.reliability.search._joint_point import joint_design_point
 
 #: Where the squared radius exceeds the least by this much, the density is 1e-4 as high.
 NEGLIGIBLE = -2 * np.log(1e-4)
-_NOTICEABLE = -2 * np.log(0.05)
-_FAR = 3.0  # An index this far from its target decides nothing by its digits.
 
 Searches = dict[LimitState, tuple[Estimate, Memory]]
 
@@ -74,110 +65,7 @@ class Anchor:
         return max(count // 4 ** min(int(decades), 2), 2 * REPLICATES)
 
 
-@dataclass(frozen=True, kw_only=True)
-class AnchoredMethod(SearchMethod):
-    """A method that samples around the design point, or those of the members of a system."""
-
-    @abstractmethod
-    def _sample(self, limit: LimitState, anchors: list[Anchor], side: float) -> Estimate | None:
-        """Return the estimate, or None if no sample fell in the event.
-
-        The event is failure if `side` is 1, and safety if it is -1 because the origin fails.
-        The anchors come nearest first.
-        """
-
-    @abstractmethod
-    def _covers(self, anchor: Anchor, u: Array) -> NDArray[np.bool_]:
-        """Return whether the samples of an anchor reach each of these points."""
-
-    @abstractmethod
-    def _coarse(self) -> "AnchoredMethod":
-        """Return this method with few samples."""
-
-    def _analyse_system(
-        self, system: SystemLimit, target: float | None, memory: Memory
-    ) -> Estimate:
-        return self._analyse(system, target, memory)
-
-    def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
-        form = FORM(tol=self.tol, maxiter=self.maxiter, seed=self.seed)
-        searches: Searches = {}
-
-        def search(member: LimitState, target: float | None, memory: Memory) -> Estimate:
-            estimate = form._analyse(member, target, memory)
-            searches[member] = searches[member.flipped()] = estimate, memory
-            return estimate
-
-        if isinstance(limit, SystemLimit):
-            first = first_order_system(search, limit, target, memory, screening=self.screen)
-        else:
-            first = search(limit, target, memory)
-        if first.exact_pf is not None or first.status is Status.OUT_OF_RANGE:
-            return first
-
-        side = -1.0 if limit.value(np.zeros(limit.size)) < 0 else 1.0
-        anchors = _anchors(limit if side > 0 else limit.flipped(), searches, side)
-        scaled = balanced(limit)
-        if anchors and target is not None and first.beta.value > max(target, 0) + _FAR:
-            # Curvature can undo even such a lead, so a few samples must confirm it.
-            rough = self._coarse()._sample(scaled, anchors, side)
-            safe = rough is not None and rough.beta.value > target + _FAR
-            if rough and safe and self._stray_point(limit, anchors, side, target) is None:
-                message = "pf is far below its target, and is only roughly estimated"
-                rough = replace(rough, status=Status.OUT_OF_RANGE, message=message)
-                return _with_guidance(
-                    replace(rough, u=first.u, downhill=first.downhill), first, target
-                )
-
-        sampled = self._sample(scaled, anchors, side) if anchors else None
-        if sampled is None:
-            if target is not None and abs(first.beta.value - target) > _FAR:
-                message = "pf is far from its target, and this is FORM's estimate"
-                return noted(first, Status.OUT_OF_RANGE, message)
-            message = "sampling found nothing beyond the limit, so this is FORM's estimate"
-            return noted(first, Status.DOUBTFUL, message)
-
-        estimate = replace(sampled, u=first.u, downhill=first.downhill)
-        if not first.status.trusted:
-            estimate = noted(estimate, first.status, first.message)
-        if (stray := self._stray_point(limit, anchors, side, anchors[0].radius)) is not None:
-            response = limit.response
-            where = response.law.variables.describe(response.transform.to_x(stray))
-            estimate = noted(
-                estimate,
-                Status.DOUBTFUL,
-                f"the limit is also crossed at {where}, which the samples around the design point "
-                "hardly reach; use SubsetSimulation or MonteCarlo",
-            )
-        return _with_guidance(estimate, first, target)
-
-    def _stray_point(
-        self, limit: LimitState, anchors: list[Anchor], side: float, index: float
-    ) -> Array | None:
-        """Return a point of the event, far from the anchors, that matters beside this index."""
-        axes = np.eye(min(limit.size, 100), limit.size)
-        spread = np.vstack(list(normal_points(32, limit.size, self.seed)))
-        ways = np.vstack([-anchors[0].direction, axes, -axes, spread])
-        u = np.sqrt(index**2 + _NOTICEABLE) * ways / norm(ways, axis=1, keepdims=True)
-        for anchor in anchors:
-            u = u[(u @ anchor.direction < anchor.radius / 2) & ~self._covers(anchor, u)]
-        if not len(u):
-            return None
-        inside = (performance(limit, limit.response.values(u, rows=limit.rows)) < 0) == (side > 0)
-        return u[inside][0] if inside.any() else None
-
-
-def _with_guidance(estimate: Estimate, first: Estimate, target: float | None) -> Estimate:
-    """Return the estimate with FORM's stand-in for the index, if it has one, far from a target."""
-    if target is None or first.true_index is None:
-        return estimate
-    margin = estimate.index.value - target
-    if abs(margin) > 1 and margin * (first.index.value - target) > 0:
-        return replace(estimate, index=first.index, true_index=estimate.beta)
-    return estimate
-
-
-def _anchors(event: LimitState, searches: Searches, side: float) -> list[Anchor]:
+def anchors_of(event: LimitState, searches: Searches, side: float) -> list[Anchor]:
     """Return an anchor for each part of an event that matters; none if one cannot be found."""
     origin = np.zeros(event.size)
 

@@ -9,13 +9,13 @@ from openmdao.core.analysis_error import AnalysisError
 from scipy.special import ndtr
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
-from rbdo_mdao.reliability._first_order import steepened
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.first_order._estimates import steepened
 from rbdo_mdao.reliability.sampling._crossing import Crossing, Ranking, zero_crossing
 from rbdo_mdao.reliability.sampling._points import normal_density
+from rbdo_mdao.reliability.search._design_point import Finder
 
 #: Returns a derivative in p and the standard error of each of its entries.
 Gradient = Callable[[], tuple[Array, Array]]

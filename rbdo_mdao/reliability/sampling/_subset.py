@@ -1,80 +1,23 @@
-"""Subset simulation: a small probability as a product of larger conditional ones."""
+"""One run of subset simulation, for the method and for a verification."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._estimate import Estimate, Status
-from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
-from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.sampling._crossing import Ranking
 from rbdo_mdao.reliability.sampling._estimate import (
     FailedRuns,
     Sample,
-    guided,
-    noted,
-    sampled_estimate,
 )
-from rbdo_mdao.reliability.sampling._limits import balanced, performance
-from rbdo_mdao.reliability.sampling._points import settle_count
+from rbdo_mdao.reliability.sampling._limits import performance
 
 _KEPT = 0.1  # The share of each level that seeds the next.
 _ACCEPTANCE = 0.44
-_SMALLEST = 1e-15
-
-
-@dataclass(frozen=True, kw_only=True)
-class SubsetSimulation(Method):
-    """Markov chains that work their way toward failure, a factor of ten in probability at a time.
-
-    It needs no design point and no gradients, and suits rare failures in many variables or in
-    several regions. The chains take other paths at every design, so its outputs are noisy: use it
-    to analyse a design, not to optimize one. Partials are formed as in `MonteCarlo`.
-
-    Parameters
-    ----------
-    samples : int
-        Points in each level. The default gives a pf of 1e-3 to about 12% in 11,000 runs.
-    seed : int
-        Seed of the samples.
-
-    References
-    ----------
-    Au and Beck (2001); Papaioannou, Betz, Zwirglmaier and Straub (2015).
-    """
-
-    samples: int = 4000
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        settle_count(self, "samples", 100)
-        self._require_count("seed", 0)
-
-    def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
-        smallest = _SMALLEST if target is None else min(1e-2 * float(ndtr(-target)), 1e-2)
-        scaled = balanced(limit)
-        run = subset_simulation(scaled, self.samples, self.seed, smallest=smallest)
-        estimate, extrapolated = sampled_estimate(_as_sample(scaled, run), target)
-        if estimate.exact_pf is None and estimate.index.value == estimate.beta.value:
-            estimate = replace(estimate, index=estimate.beta)  # Noise has no slope to agree with.
-        if run.pf > 0.5 and extrapolated:
-            estimate = noted(estimate, Status.OUT_OF_RANGE, "all but a few samples failed")
-        elif extrapolated or (not run.complete and run.cov > 0.5):
-            bound = run.pf + 10 * run.weights.min()
-            decided = bound < (_SMALLEST if target is None else ndtr(-target))
-            message = f"few or no samples failed, so pf is only known to be below {bound:.1g}"
-            estimate = noted(estimate, Status.OUT_OF_RANGE if decided else Status.DOUBTFUL, message)
-        elif run.cov > 0.5 and (target is None or abs(estimate.beta.value - target) < 1):
-            message = f"the standard error is {run.cov:.0%} of pf; give more samples"
-            estimate = noted(estimate, Status.DOUBTFUL, message)
-        return guided(estimate, limit, target, memory)
-
-    def _analyse_range(self, sides: SystemLimit, target: float | None, memory: Memory) -> Estimate:
-        return self._analyse(sides, target, memory)
+SMALLEST = 1e-15
 
 
 @dataclass(frozen=True)
@@ -115,7 +58,7 @@ def subset_simulation(
     samples: int,
     seed: int,
     *,
-    smallest: float = _SMALLEST,
+    smallest: float = SMALLEST,
     max_calls: float = np.inf,
 ) -> SubsetRun:
     """Run levels of about `samples` points until a tenth of one fails (Au and Beck 2001).
@@ -192,7 +135,7 @@ def _relative_variance(chains: Indices, hits: NDArray[np.bool_]) -> float:
     return float(np.sum(np.bincount(chains, hits - hits.mean()) ** 2) / hits.sum() ** 2)
 
 
-def _as_sample(limit: LimitState, run: SubsetRun) -> Sample:
+def as_sample(limit: LimitState, run: SubsetRun) -> Sample:
     """Return a run with its points in order of g, and those that a chain repeats as one."""
     _, first, repeats = np.unique(run.u, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(run.g[first])

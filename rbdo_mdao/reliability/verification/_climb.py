@@ -8,8 +8,8 @@ from numpy.linalg import norm
 from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._curvature import Curvature
-from rbdo_mdao.reliability._search import NearestOnSurface, Point, Stop, search, visit
+from rbdo_mdao.reliability.search._curvature import Curvature
+from rbdo_mdao.reliability.search._local import NearestOnSurface, Point, Stop, search, visit
 from rbdo_mdao.reliability.verification._runs import BudgetEndedError, Metered, fails
 
 #: Sampling needs only a rough design point.

@@ -11,14 +11,14 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import chi2
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._bands import find_band
-from rbdo_mdao.reliability._design_point import Finder
 from rbdo_mdao.reliability._estimate import MAX_INDEX
-from rbdo_mdao.reliability._joint_point import joint_design_point
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._screening import FEW_ENTRIES
-from rbdo_mdao.reliability._search import Stop, visit
+from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.search._bands import find_band
+from rbdo_mdao.reliability.search._design_point import Finder
+from rbdo_mdao.reliability.search._joint_point import joint_design_point
+from rbdo_mdao.reliability.search._local import Stop, visit
 from rbdo_mdao.reliability.verification._climb import (
     TOL,
     climb,

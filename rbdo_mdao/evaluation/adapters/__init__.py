@@ -1,0 +1,1 @@
+"""OpenMDAO models and Python functions, as functions of points. Private."""

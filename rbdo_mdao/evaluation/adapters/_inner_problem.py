@@ -1,0 +1,211 @@
+"""An OpenMDAO Problem as a function from a vector of inputs to a vector of outputs."""
+
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import openmdao.api as om
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation import _openmdao_private as private
+from rbdo_mdao.evaluation._failures import failure_reason, run_in_batches
+from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Request, Runs, gather
+from rbdo_mdao.evaluation.adapters._openmdao_factory import Built
+from rbdo_mdao.evaluation.adapters._openmdao_solvers import Solvers
+from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
+from rbdo_mdao.evaluation.adapters._optimization import Optimization, Quantity, selected
+from rbdo_mdao.evaluation.parallel._folders import external_codes
+
+_FEW = 16  # linear solves that are worth making at every point, to serve all failure modes at once
+_UNDISTURBED = 1e-8  # An equality that moves less, in the driver's scaling, shows only round-off.
+
+State = list[Array]
+"""Copies of a model's inputs, outputs and residuals, since a first guess may read any of them."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """Those of `OpenMDAOModel`."""
+
+    mode: str
+    derivatives: Derivatives
+    step: float
+    nodes: int | None
+
+
+class InnerProblem(BoundModel):
+    """Every run starts from the state in which the factory left the Problem."""
+
+    #: The design variables that are solved for, and their equalities.
+    _unknowns: Sequence[Quantity] = ()
+    _equations: Sequence[Quantity] = ()
+
+    def __init__(
+        self, built: Built, options: Options, inputs: Sequence[Request], outputs: Sequence[Request]
+    ) -> None:
+        self._problem, self._model = built.problem, built.problem.model
+        self._catalogue = catalogue = Catalogue(self._problem, options.nodes)
+        self._in, self._out = catalogue.inputs(inputs), catalogue.outputs(outputs)
+        super().__init__(self._in.variables, self._out.variables, options.derivatives, options.step)
+        self._nodes = self.points_per_run = options.nodes or 1
+        self.external_codes, self.warnings = external_codes(self._problem), built.warnings
+        self.has_run = self._model.iter_count > 0
+        self._solvers = Solvers(self._problem)
+        self._vector = private.output_vector(self._model)
+        self._live = private.live_arrays(self._problem)
+        self._initial = self._state()
+        self._last_solution: State | None = None
+        self._standing_at = np.empty((0, self.layout.size))
+
+        # Our own differences are the better ones: scaled, counted, and batched over the nodes.
+        setup = private.setup_arguments(self._problem) or {}
+        self._approximate = private.approximates_totals(self._model)
+        crude = self._nodes > 1 or private.uses_default_differences(self._model)
+        if (self._approximate and crude) or not setup["derivatives"]:
+            self.derivatives = "fd"
+        # One direction for good, since the check vouches only for the direction it has seen.
+        self._mode = options.mode if setup["mode"] == "auto" else setup["mode"]
+        forward = self.layout.size <= min(self.output_size, 2 * _FEW)
+        self._forward = forward if self._mode == "auto" else self._mode == "fwd"
+        self.row_by_row = not (self._forward or self._approximate) and self.output_size > _FEW
+        self.advice = (
+            "Look for partials that are undeclared or wrong (check_partials finds them), a cycle "
+            "or implicit component without a linear solver, or a matrix-free component that lacks "
+            f"mode {'fwd' if self._forward else 'rev'!r} (see OpenMDAOModel's mode). If the "
+            "model has no derivatives, say so with OpenMDAOModel(..., derivatives='fd')."
+        )
+
+    def run(self, x: Array) -> Runs:
+        return run_in_batches(
+            self._run_nodes, x, size=self._nodes, outputs=self.output_size, layout=self.layout
+        )
+
+    def jacobian(self, x: Array) -> Array:
+        if not (self._forward or self._approximate):
+            return self.adjoint(x, np.eye(self.output_size))
+        node = self._move_to(x)
+        rows, columns = self._out.positions[node], self._in.positions[node]
+        seeds = (np.eye(1, len(x), column)[0] for column in range(len(x)))
+        matrix = self._products("fwd", columns, seeds, rows).T
+        return self._out.factor[:, None] * matrix / self._in.factor
+
+    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
+        node = self._move_to(x)
+        rows, columns = self._out.positions[node], self._in.positions[node]
+        seeds = (weight * self._out.factor for weight in weights)
+        return self._products("rev", rows, seeds, columns) / self._in.factor
+
+    def input_named(self, name: str, outputs: Collection[str]) -> str | None:
+        source = self._catalogue.independent_source(name)
+        if source is None or any(source == each.source for each in self._unknowns):
+            return None
+        if self._acted_on([source]).isdisjoint(map(self._model.get_source, outputs)):
+            return None
+        return dict(zip(self._in.sources, self.layout, strict=True)).get(source, name)
+
+    def open_equalities(self, inputs: Collection[str], ignored: Sequence[str]) -> list[str]:
+        equalities = self._optimization.equalities
+        closed = [*self._equations, *selected(ignored, equalities, "nominal_only", "equality")]
+        reached = self._acted_on(map(self._model.get_source, inputs))
+        return [
+            n for n, each in equalities.items() if each.source in reached and each not in closed
+        ]
+
+    def disturbed(self, equalities: Sequence[str], x: Array) -> tuple[Runs, list[str] | None]:
+        pieces, states = [], []
+        for row in range(2):
+            pieces.append((np.array([row]), *self.run(x[[row]])))
+            states.append(self._vector.copy())
+        runs = gather(pieces, 2, self.output_size)
+        if runs[1]:
+            return runs, None
+
+        def differs(equality: Quantity) -> bool:
+            first, second = (state[self._positions([equality])] for state in states)
+            size = np.maximum(abs(first), 1 / abs(equality.scaler))
+            return bool((abs(second - first) > _UNDISTURBED * size).any())
+
+        return runs, [name for name in equalities if differs(self._optimization.constraints[name])]
+
+    @cached_property
+    def _optimization(self) -> Optimization:
+        return Optimization.of(self._problem)
+
+    @cached_property
+    def _totals(self) -> private.Totals:
+        of = [*self._out.sources, *(each.source for each in self._equations)]
+        wrt = [*self._in.sources, *(each.source for each in self._unknowns)]
+        return private.Totals(self._problem, of, wrt, self._solvers.require_differentiated)
+
+    def _products(self, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
+        """Return products of the Jacobian, or its transpose, where the model now stands."""
+        with self._linearized() as product:
+            return product(mode, seeded, seeds, read)
+
+    def _linearized(self) -> AbstractContextManager[private.Product]:
+        self._solvers.reset()  # Newton's method does not need its linear solves to converge.
+        return self._totals.linearized()
+
+    def _positions(self, quantities: Iterable[Quantity]) -> Indices:
+        return np.concatenate(
+            [private.output_positions(self._model, q.source)[q.entries] for q in quantities]
+        )
+
+    def _acted_on(self, sources: Iterable[str]) -> set[str]:
+        """Return the outputs that these may change, through the solve too."""
+        sources = list(sources)
+        reached = private.downstream(self._model, sources)
+        if any(each.source in reached for each in self._equations):
+            return private.downstream(self._model, [*sources, *(q.source for q in self._unknowns)])
+        return reached
+
+    def _move_to(self, x: Array) -> int:
+        """Return the node that holds the solution at x, running the model only if none does."""
+        nodes = np.flatnonzero((self._standing_at == x).all(axis=1))
+        if nodes.size:
+            return int(nodes[0])
+        self._run_nodes(x[None])
+        return 0
+
+    def _run_nodes(self, x: Array) -> Array:
+        count = len(x)
+        padded = x if count == self._nodes else x[np.minimum(np.arange(self._nodes), count - 1)]
+        self._standing_at = x[:0]
+        self._solve(padded / self._in.factor - self._in.offset)
+        y = (self._vector[self._out.positions[:count]] + self._out.offset) * self._out.factor
+        finite = np.isfinite(y)
+        if count > 1 and not finite.any(axis=0).all():
+            raise om.AnalysisError("One point may have spoilt the others in its batch.")
+        if self._solvers.nonlinear and finite.all():
+            self._last_solution = self._state()
+        if count == 1 or finite.all():
+            self._standing_at = x.copy()
+        return y
+
+    def _solve(self, values: Array) -> None:
+        """Bring the model to its solution for these values of the inputs, in its own units."""
+        # From the model's own initial state, the answer does not depend on earlier points.
+        try:
+            self._execute(self._initial, self._in.positions, values)
+        except Exception as error:
+            if self._last_solution is None or failure_reason(error) is None:
+                raise
+            self._execute(self._last_solution, self._in.positions, values)
+
+    def _execute(self, start: State, positions: Indices, values: Array) -> None:
+        for live, kept in zip(self._live, start, strict=True):
+            live[:] = kept
+        self._vector[positions] = values
+        self._solvers.reset()
+        self.has_run = True
+        try:
+            self._model.run_solve_nonlinear()
+            self._solvers.require_solved()
+        except BaseException:
+            private.clear_after_failure(self._problem)
+            raise
+
+    def _state(self) -> State:
+        return [live.copy() for live in self._live]

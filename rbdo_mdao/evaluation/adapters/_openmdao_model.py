@@ -1,0 +1,137 @@
+"""A model given as an OpenMDAO Group, Component or Problem."""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.system import System
+
+from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Model, Request, Solve, check_step
+from rbdo_mdao.evaluation.adapters._inner_problem import InnerProblem, Options
+from rbdo_mdao.evaluation.adapters._openmdao_factory import (
+    Built,
+    Factory,
+    build,
+    build_quietly,
+    check_factory,
+    finish_setup,
+    takes_num_nodes,
+)
+from rbdo_mdao.evaluation.adapters._solved_problem import SolvedProblem
+
+
+class OpenMDAOModel(Model):
+    """An OpenMDAO model, with options for how it is run and differentiated.
+
+    Parameters
+    ----------
+    factory : callable
+        Returns a new Group, Component or Problem each time it is called. A class will do. A Problem
+        that is set up keeps its values, guesses and solver settings.
+    mode : {"auto", "fwd", "rev"}
+        Direction of the linear solves. Choose one if a matrix-free component has only that one. A
+        Problem that was set up for one direction keeps it.
+    derivatives : {"auto", "model", "fd"}
+        "auto" checks the model's derivatives once, and warns and turns to finite differences if
+        they are wrong. "model" trusts them, which saves a run. "fd" never asks for them.
+    step : float
+        Relative step of finite differences. Raise it to about the square root of the relative
+        noise for a model with loosely converged solvers.
+    num_nodes : int, optional
+        For a vectorized model, the number of independent points in one run: the length of the
+        leading axis of every declared variable. It is passed on if ``factory`` takes it.
+
+    Examples
+    --------
+    >>> model = OpenMDAOModel(lambda: om.ExecComp("stress = load / area"), derivatives="fd")
+    """
+
+    def __init__(
+        self,
+        factory: Factory,
+        *,
+        mode: Literal["auto", "fwd", "rev"] = "auto",
+        derivatives: Derivatives = "auto",
+        step: float = 1e-6,
+        num_nodes: int | None = None,
+    ) -> None:
+        check_factory(factory)
+        if mode not in ("auto", "fwd", "rev"):
+            raise ValueError(f"mode must be 'auto', 'fwd' or 'rev', but is {mode!r}.")
+        if derivatives not in ("auto", "model", "fd"):
+            raise ValueError(
+                f"derivatives must be 'auto', 'model' or 'fd', but is {derivatives!r}."
+            )
+        if not (num_nodes is None or (isinstance(num_nodes, int | np.integer) and num_nodes > 0)):
+            raise ValueError(f"num_nodes must be a positive integer, but is {num_nodes!r}.")
+        self._factory = factory
+        nodes = None if num_nodes is None else int(num_nodes)
+        self._options = Options(mode, derivatives, check_step(step), nodes)
+        self._solve: Solve | None = None
+
+    def solving(self, solve: Solve) -> "OpenMDAOModel":
+        if self._options.nodes is not None:
+            raise ValueError("solve_for takes one point at a time; leave out num_nodes.")
+        model = copy(self)
+        model._solve = solve
+        return model
+
+    def bind(
+        self, inputs: Sequence[Request], outputs: Sequence[Request], parent: System | None = None
+    ) -> BoundModel:
+        return self._bind(self._open(inputs, parent), inputs, outputs)
+
+    def _open(self, inputs: Sequence[Request], parent: System | None) -> Built:
+        """Return a new copy of the model, with its setup complete."""
+        new = partial(build_quietly, self._builder(), self._options.mode, parent)
+        built = new()
+        unshaped = _shaped_by_connection(built.problem.model, inputs)
+        try:
+            finish_setup(built.problem)
+        except RuntimeError:
+            if not unshaped:
+                raise
+            # Nothing in the model gives these inputs a shape, so their declarations must.
+            built = new()
+            nodes = () if self._options.nodes is None else (self._options.nodes,)
+            for request in unshaped:
+                shape = request.shape or np.shape(1.0 if request.val is None else request.val)
+                built.problem.set_val(request.name, np.ones(nodes + shape or 1))
+            finish_setup(built.problem)
+        return built
+
+    def _open_for_user(self) -> om.Problem:
+        """Return a new copy that prints, reports and records as the factory has it do."""
+        problem = build(self._builder(), self._options.mode, None).problem
+        finish_setup(problem)
+        return problem
+
+    def _bind(
+        self, built: Built, inputs: Sequence[Request], outputs: Sequence[Request]
+    ) -> BoundModel:
+        if self._solve is None:
+            return InnerProblem(built, self._options, inputs, outputs)
+        return SolvedProblem(built, self._options, inputs, outputs, self._solve)
+
+    def _builder(self) -> Factory:
+        if self._options.nodes is not None and takes_num_nodes(self._factory):
+            return partial(self._factory, num_nodes=self._options.nodes)
+        return self._factory
+
+
+def as_model(model: Any) -> Model:
+    """Return what the user gave as ``model`` as a Model."""
+    return model if isinstance(model, Model) else OpenMDAOModel(model)
+
+
+def _shaped_by_connection(model: om.Group, inputs: Sequence[Request]) -> list[Request]:
+    names = {
+        alias
+        for name, meta in model.get_io_metadata("input", ["shape_by_conn"]).items()
+        if meta.get("shape_by_conn")
+        for alias in (name, meta["prom_name"])
+    }
+    return [request for request in inputs if request.name in names]

@@ -1,0 +1,193 @@
+"""A bound model whose runs are shared out among workers."""
+
+import os
+import shutil
+import uuid
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from math import ceil
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.evaluation._model import WORKER_DIED, BoundModel, Model, Piece, Request, Runs, gather
+from rbdo_mdao.evaluation.parallel._executor_pool import ExecutorPool
+from rbdo_mdao.evaluation.parallel._folders import files_of, scratch_root
+from rbdo_mdao.evaluation.parallel._process_pool import ProcessPool
+from rbdo_mdao.evaluation.parallel._worker import Answer, Job, Recipe
+
+_JOB_SECONDS = 0.02  # Quicker runs go out several to a job, or the messages would cost more.
+_LOST_IN_A_ROW = 20  # points, after which the fault is hardly that of the points
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse what is neither None, an Executor nor a number of processes."""
+    if executor is None or isinstance(executor, Executor):
+        return
+    if isinstance(executor, bool) or not isinstance(executor, Integral):
+        hint = " For Dask, pass client.get_executor()." if hasattr(executor, "get_executor") else ""
+        raise TypeError(
+            "executor must be a number of processes or a concurrent.futures.Executor, "
+            f"but is {executor!r}.{hint}"
+        )
+    if executor < 1:
+        raise ValueError(f"executor must be at least 1 process, or None, but is {executor!r}.")
+
+
+class ParallelModel(BoundModel):
+    """The model ``bound``, of which each worker builds a copy from the other arguments."""
+
+    def __init__(
+        self,
+        bound: BoundModel,
+        model: Model,
+        inputs: Sequence[Request],
+        outputs: Sequence[Request],
+        executor: Executor | int,
+        bundle: bool = True,
+    ) -> None:
+        # Without bundling, a kill loses no finished run that waited for others in its job.
+        self._job_seconds = _JOB_SECONDS if bundle else 0.0
+        super().__init__(bound.inputs, bound.outputs, bound.derivatives, bound.step)
+        self.shapes_known, self.row_by_row = bound.shapes_known, bound.row_by_row
+        self.points_per_run, self.advice = bound.points_per_run, bound.advice
+        self._bound, self._executor = bound, executor
+        files = files_of(bound.external_codes) if bound.external_codes else None
+        self._open(
+            Recipe(model, inputs, outputs, self.outputs if self.shapes_known else None, files)
+        )
+        self._runs_per_job = 1
+        self._lost = 0
+        self._batch: object = None
+
+    def _open(self, recipe: Recipe) -> None:
+        self._recipe, bound = recipe, self._bound
+        self._pool = (
+            ExecutorPool(recipe, self._executor)
+            if isinstance(self._executor, Executor)
+            else ProcessPool(recipe, int(self._executor), lambda: bound.has_run)
+        )
+        weakref.finalize(self, _remove_folders, recipe.token, os.getpid())
+
+    def close(self) -> None:
+        """End the work in flight and the local processes. Further work starts new ones."""
+        self._pool.close()
+        if isinstance(self._pool, ProcessPool):  # An executor's workers live on in theirs.
+            _remove_folders(self._recipe.token, os.getpid())
+
+    def probe(self, x: Array) -> Runs | None:
+        # On a worker too: a run in this process could leave pipes or threads for the others.
+        [(_, answer)] = self._do(iter([Job("probe", np.arange(1), x[None])]))
+        self.close()
+        if answer and isinstance(answer.result, Exception):
+            raise answer.result
+        runs, self.outputs[:] = answer.result if answer else (None, self.outputs)
+        self.shapes_known = True
+        self._open(replace(self._recipe, resolved=self.outputs, token=uuid.uuid4().hex))
+        return runs
+
+    def run(self, x: Array) -> Runs:
+        return gather(self.stream(x), len(x), self.output_size)
+
+    def stream(self, x: Array) -> Iterator[Piece]:
+        for job, answer in self._do(self._share_out(x)):
+            if answer is None:
+                reason = f"{WORKER_DIED} twice at this point"
+                yield job.rows, np.full((1, self.output_size), np.nan), {0: reason}
+            elif isinstance(answer.result, Exception):
+                self.close()
+                raise answer.result
+            else:
+                runs = ceil(len(job.x) / (self.points_per_run or len(job.x)))
+                fitting = int(runs * self._job_seconds / max(answer.seconds, 1e-9))
+                self._runs_per_job = max(1, min(fitting, 4 * runs))
+                y, reasons = answer.result
+                yield job.rows, y, reasons
+
+    def jacobian(self, x: Array) -> Array:
+        return self._one(Job("jacobian", np.arange(1), x[None]))
+
+    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
+        return self._one(Job("adjoint", np.arange(1), x[None], np.array(list(weights))))
+
+    def jacobians(self, x: Array) -> Iterator[tuple[int, Array | Exception]]:
+        jobs = (Job("jacobian", np.array([row]), x[[row]]) for row in range(len(x)))
+        for job, answer in self._do(jobs):
+            yield int(job.rows[0]), _derivatives(answer)
+
+    def _one(self, job: Job) -> Array:
+        [(_, answer)] = self._do(iter([job]))
+        if isinstance(found := _derivatives(answer), Exception):
+            raise found
+        return found
+
+    def _share_out(self, x: Array) -> Iterator[Job]:
+        start, nodes = 0, self.points_per_run
+        while start < len(x):
+            if nodes is None:
+                size = ceil(len(x) / self._pool.size)
+            else:
+                size = nodes * min(self._runs_per_job, ceil(len(x) / nodes / self._pool.size))
+            rows = np.arange(start, min(start + size, len(x)))
+            yield Job("run", rows, x[rows])
+            start += size
+
+    def _do(self, jobs: Iterator[Job]) -> Iterator[tuple[Job, Answer | None]]:
+        """Yield jobs as they finish. None is for a single point that killed a worker twice."""
+        pool = self._pool
+        if pool.busy:  # The reader of an earlier batch stopped halfway.
+            self.close()
+        batch = self._batch = object()
+        again: list[Job] = []
+        # Dask blames every job that a dead worker held, so its second tries must have no company.
+        alone: list[Job] = []
+        retries = alone if isinstance(pool, ExecutorPool) else again
+        try:
+            while True:
+                if not alone:
+                    while pool.has_room and (job := again.pop() if again else next(jobs, None)):
+                        pool.submit(job)
+                elif not pool.busy:
+                    pool.submit(alone.pop())
+                if not pool.busy:
+                    return
+                job, answer = pool.receive()
+                if answer is None and len(job.x) > 1 and self.points_per_run == 1:
+                    singles = (Job("run", job.rows[[i]], job.x[[i]]) for i in range(len(job.x)))
+                    retries += [replace(single, retried=True) for single in singles]
+                elif answer is None and len(job.x) > 1:
+                    halves = np.array_split(np.arange(len(job.x)), 2)
+                    again += [Job("run", job.rows[half], job.x[half]) for half in halves]
+                elif answer is None and not job.retried:
+                    retries.append(replace(job, retried=True))
+                else:
+                    self._count_losses(job, answer)
+                    yield job, answer
+        except BaseException:
+            if self._batch is batch:
+                self.close()
+            raise
+
+    def _count_losses(self, job: Job, answer: Answer | None) -> None:
+        self._lost = 0 if answer else self._lost + 1
+        if self._lost >= _LOST_IN_A_ROW:
+            self._lost = 0
+            raise RuntimeError(
+                f"Workers died at {_LOST_IN_A_ROW} points in a row, last at "
+                f"{self.layout.describe(job.x[0])}. The model may crash or run out of memory; "
+                "run it there without an executor to see why."
+            )
+
+
+def _derivatives(answer: Answer | None) -> Array | Exception:
+    return answer.result if answer else om.AnalysisError(f"{WORKER_DIED} twice at this point")
+
+
+def _remove_folders(token: str, owner: int) -> None:
+    if os.getpid() == owner:
+        shutil.rmtree(scratch_root(token), ignore_errors=True)

@@ -1,0 +1,150 @@
+"""The side of a parallel evaluation that runs on a worker."""
+
+import pickle
+import shutil
+import tempfile
+import threading
+import time
+import traceback
+import uuid
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import chdir, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import openmdao.api as om
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation._failures import failure_reason
+from rbdo_mdao.evaluation._model import BoundModel, Model, Request, Variable
+from rbdo_mdao.evaluation._openmdao_private import stop_external_code
+from rbdo_mdao.evaluation.parallel._folders import (
+    Files,
+    check_apart,
+    files_of,
+    fill_folder,
+    scratch_root,
+)
+
+# Threads share the current folder, and the global state that OpenMDAO changes during a setup.
+_process_state = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a worker needs to build its copy of a bound model."""
+
+    model: Model
+    inputs: Sequence[Request]
+    outputs: Sequence[Request]
+    #: The outputs as the original knows them, with the shapes that it learns from its first run;
+    #: None before that run.
+    resolved: list[Variable] | None
+    #: None for a model that runs no external program.
+    files: Files | None
+    home: Path = field(default_factory=Path.cwd)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A call of one method of the bound model, for the points x in these rows of a batch."""
+
+    method: Literal["run", "probe", "jacobian", "adjoint"]
+    rows: Indices
+    x: Array
+    weights: Array | None = None
+    retried: bool = False
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What the method returned or raised, and how long it took."""
+
+    result: Any
+    seconds: float = 0.0
+
+
+class Worker:
+    """One copy of the model, built for the first job."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self._model: BoundModel | None = None
+        self._scratch: Path | None = None
+        self._folder: Path | None = None
+
+    def do(self, job: Job) -> Answer:
+        try:
+            with self._in_own_folder():
+                model = self._model = self._model or self._build()
+                start = time.perf_counter()
+                return Answer(_call(model, job), time.perf_counter() - start)
+        except Exception as error:
+            if self._scratch is not None:
+                error.add_note(
+                    "Each worker runs in a folder of its own. If a file is missing there, add it "
+                    "or its folder to the external code's external_input_files."
+                )
+            return Answer(_portable(error))
+
+    def stop(self) -> None:
+        """End the external programs, which would outlive this process, and remove their files."""
+        for code in self._model.external_codes if self._model else ():
+            stop_external_code(code)
+        if self._scratch is not None:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def _build(self) -> BoundModel:
+        recipe = self._recipe
+        with _process_state:
+            model = recipe.model.bind(recipe.inputs, recipe.outputs)
+        if recipe.resolved is not None:
+            model.outputs, model.shapes_known = recipe.resolved, True
+        if recipe.files is not None:
+            check_apart(recipe.files, files_of(model.external_codes))
+        return model
+
+    def _make_folder(self, files: Files) -> Path:
+        root = scratch_root(self._recipe.token)
+        root.mkdir(mode=0o700, exist_ok=True)
+        self._scratch = Path(tempfile.mkdtemp(dir=root))
+        weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
+        return fill_folder(self._scratch, self._recipe.home, files)
+
+    @contextmanager
+    def _in_own_folder(self) -> Iterator[None]:
+        if self._recipe.files is None:
+            yield
+            return
+        with _process_state:
+            self._folder = self._folder or self._make_folder(self._recipe.files)
+            with chdir(self._folder):
+                yield
+
+
+def _call(model: BoundModel, job: Job) -> Any:
+    if job.method == "run":
+        return model.run(job.x)
+    if job.method == "probe":
+        return model.probe(job.x[0]), model.outputs
+    with np.errstate(all="ignore"):
+        if job.weights is None:
+            return model.jacobian(job.x[0])
+        return model.adjoint(job.x[0], job.weights)
+
+
+def _portable(error: Exception) -> Exception:
+    """Return the error in a form that keeps its meaning and its traceback when it is pickled."""
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:  # Such as a local class, or one whose constructor has other arguments.
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    if (reason := failure_reason(error)) and not failure_reason(copy):
+        copy = om.AnalysisError(reason)
+    copy.__notes__ = [f"On a worker:\n{trace}"]  # The trace ends with the earlier notes.
+    return copy

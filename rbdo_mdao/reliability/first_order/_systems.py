@@ -1,0 +1,236 @@
+"""First-order probabilities of systems: each member becomes a half-space in u."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+from scipy.special import logsumexp, ndtri_exp
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
+from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.first_order._entries import NEGLIGIBLE, Entries
+from rbdo_mdao.reliability.first_order._polyhedron import exposed, log_union, polyhedron
+from rbdo_mdao.reliability.search._adjoint import design_point_adjoint, joint_adjoint
+from rbdo_mdao.reliability.search._joint_point import joint_design_point
+from rbdo_mdao.reliability.search._local import Point
+
+Analyse = Callable[[LimitState, float | None, Memory], Estimate]
+_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class _Member:
+    limit: LimitState
+    memory: Memory
+    estimate: Estimate
+
+    @property
+    def beta(self) -> float:
+        return self.estimate.beta.value
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A log probability, and the derivative in p of that logarithm."""
+
+    log: float
+    derivative: Callable[[], Array]
+
+
+@dataclass
+class _LastCorner:
+    u: Array | None = None
+
+
+def first_order_system(
+    analyse: Analyse, system: SystemLimit, target: float | None, memory: Memory, *, screening: bool
+) -> Estimate:
+    """Return the estimate for a system whose members `analyse` treats one by one."""
+    sides = [
+        [(side, memory.part((i, j))) for j, side in enumerate(sides_of(member))]
+        for i, member in enumerate(system.members)
+    ]
+
+    def own(side: LimitState, past: Memory) -> Estimate:
+        return analyse(side, target, past)
+
+    if system.series:
+        found = Entries(own, target, as_union=True, screening=screening).estimates(sides)
+    else:
+        together = system.response.evaluator.together
+        found = together(partial(together, [partial(own, *s) for s in group]) for group in sides)
+    groups = [
+        [_Member(*side, estimate) for side, estimate in zip(*pair, strict=True)]
+        for pair in zip(sides, found, strict=True)
+    ]
+    if not system.series:
+        return _parallel(groups, memory)
+    each = tuple(min((e.index for e in group), key=lambda index: index.value) for group in found)
+    return replace(_series([member for group in groups for member in group]), members=each)
+
+
+def _series(members: list[_Member]) -> Estimate:
+    # One that is safe and that nothing moves has no say, unless they are all like that.
+    members = [m for m in members if m.estimate.exact_pf or not m.estimate.constant] or members
+    members = sorted(members, key=lambda member: (member.beta, member.estimate.index.value))
+    worst = members[0].estimate
+    reach = max(worst.beta.value, 0) ** 2 + NEGLIGIBLE
+    members = [m for m in members if _has_plane(m) and (m.beta < 0 or m.beta**2 < reach)]
+    if worst.exact_pf is not None or len(members) < 2:
+        return worst
+    # Where planes are borrowed, the turning of a few would not be offset by that of the others.
+    turning = all(m.estimate.u is not None or m.beta > members[0].beta + 1 for m in members)
+    searched = next((m.estimate for m in members if m.estimate.u is not None), worst)
+    judged = _with_worst_status(worst if worst.u is not None else searched, members)
+    members = [members[i] for i in exposed(*_planes(members))]
+
+    normals, betas = _planes(members)
+    log, side = log_union(normals, betas)
+    beta = _index(_Part(log, lambda: -side * _own_point_slope(members, -1.0, log, turning)), side)
+    estimate = replace(judged, index=beta, true_index=None)
+    if betas[0] < 0 and worst.true_index:  # Keep the guidance of a design that is far too weak.
+        lead, own = worst.index, worst.true_index
+        guide = Value(
+            beta.value + min(lead.value - own.value, 0.0),
+            lambda: beta.derivative() + lead.derivative() - own.derivative(),
+        )
+        return replace(estimate, index=guide, true_index=beta)
+    return estimate
+
+
+def _parallel(groups: list[list[_Member]], memory: Memory) -> Estimate:
+    """Sum over the corners at which one side of every member fails; they exclude each other."""
+    likeliest = [min(group, key=lambda member: member.beta) for group in groups]
+    safest = max(likeliest, key=lambda member: (member.beta, member.estimate.index.value))
+    if safest.estimate.exact_pf is not None or len(likeliest) == 1 == len(groups[0]):
+        return safest.estimate
+    sides = [
+        [(j, m) for j, m in enumerate(group) if _has_plane(m)]
+        for group, likely in zip(groups, likeliest, strict=True)
+        if likely.estimate.exact_pf is None
+    ]
+    corners = {tuple(j for j, _ in corner): [m for _, m in corner] for corner in product(*sides)}
+    rough = {key: polyhedron(*_planes(members))[0] for key, members in corners.items()}
+    keys = sorted(rough, key=lambda key: -rough[key])
+    keys = keys[:1] + [key for key in keys[1:] if rough[key] > rough[keys[0]] - NEGLIGIBLE / 2]
+
+    found = [_corner(corners[key], rough[key], memory.part(key)) for key in keys]
+    parts = [part for part, _ in found if part.log > -np.inf]
+    estimate = _with_worst_status(safest.estimate, corners[keys[0]])
+    u = found[0][1]
+    if u is None:
+        message = "no point was found at which all members fail; each is linearized on its own"
+        estimate = replace(estimate, status=Status.DOUBTFUL, message=message, u=None)
+    elif u.any():
+        estimate = replace(estimate, u=u, downhill=u / np.linalg.norm(u))
+    if not parts:
+        far = safest.estimate.index.affine(1.0, MAX_INDEX)
+        return replace(estimate, index=far, true_index=None, exact_pf=0.0)
+    log = float(logsumexp([part.log for part in parts]))
+    shares = np.exp([part.log - log for part in parts])
+    total = _Part(log, lambda: shares @ np.array([part.derivative() for part in parts]))
+    if log > -1e-9:  # Failure is all but certain, and the safest member says how nearly.
+        return estimate
+    return replace(estimate, index=_index(total, -1.0), true_index=None)
+
+
+def _corner(members: list[_Member], rough: float, memory: Memory) -> tuple[_Part, Array | None]:
+    """Return an intersection, linearized at its most probable point if that can be found."""
+    limits = [member.limit for member in members]
+    last = memory.state(_LastCorner)
+    start = last.u
+    if start is None:
+        start = max(members, key=lambda member: member.beta).estimate.u
+    assert start is not None
+    points = joint_design_point(limits, start)
+    if points is None:
+        return _Part(rough, lambda: _own_point_slope(members, 1.0, rough)), None
+    u = last.u = points[0].u
+    normals = np.array([point.downhill for point in points])
+    offsets = normals @ u + [point.g / point.slope for point in points]
+    log = polyhedron(normals, offsets)[0]
+
+    def derivative() -> Array:
+        # Each plane moves, at the centroid of its face, as the tangent plane of its g does.
+        total, pull = np.zeros(limits[0].response.p.size), np.zeros(u.size)
+        for i, (limit, point) in enumerate(zip(limits, points, strict=True)):
+            log_face, centroid = _face(normals, offsets, i, 1.0)
+            weight = -np.exp(log_face - log) / point.slope
+            d_gradient, d_sensitivity = _change_along(limit, point, centroid - u)
+            total += weight * (limit.sensitivity(u) + d_sensitivity)
+            pull += weight * d_gradient
+        return total + joint_adjoint(limits, points, pull)
+
+    return _Part(log, derivative), u
+
+
+def _change_along(limit: LimitState, point: Point, way: Array) -> tuple[Array, Array]:
+    """Return the derivatives of dg/du and dg/dp along `way`."""
+    step = _STEP / (float(np.linalg.norm(way)) or 1.0)
+    there = point.u + step * way
+    d_sensitivity = limit.sensitivity(there) - limit.sensitivity(point.u)
+    return (limit.gradient(there) - point.gradient) / step, d_sensitivity / step
+
+
+def _own_point_slope(
+    members: Sequence[_Member], others: float, log: float, turning: bool = True
+) -> Array:
+    """Return d pf / dp over ``exp(log)``, for planes at the members' own design points."""
+    normals, betas = _planes(members)
+    total = np.zeros(members[0].limit.response.p.size)
+    for i, member in enumerate(members):
+        log_face, centroid = _face(normals, betas, i, others)
+        weight = np.exp(min(log_face - log, 50.0))
+        if weight == 0:
+            continue
+        total -= weight * member.estimate.beta.derivative()
+        # Turning a plane toward the centroid of its face sweeps up probability.
+        u, across = member.estimate.u, centroid - betas[i] * normals[i]
+        if u is None or not turning:  # A screened member has no design point to turn about.
+            continue
+        distance = float(normals[i] @ u)
+        on_surface = member.estimate.status is Status.CONVERGED and abs(distance) > 0.05
+        if on_surface and weight * np.linalg.norm(across) > 1e-6:
+            total += weight * design_point_adjoint(
+                member.limit, u, across / distance, member.memory
+            )
+    return total
+
+
+def _face(normals: Array, offsets: Array, i: int, others: float) -> tuple[float, Array]:
+    """Return the log density and the centroid of plane i where the others fail (1) or hold (-1)."""
+    rest = np.arange(len(offsets)) != i
+    cosines = normals[rest] @ normals[i]
+    # Of two planes that coincide, the first takes the face.
+    gaps = others * (offsets[rest] - offsets[i] * cosines) - 1e-9 * np.sign(
+        np.flatnonzero(rest) - i
+    )
+    log, mean = polyhedron(others * (normals[rest] - np.outer(cosines, normals[i])), gaps)
+    return log - offsets[i] ** 2 / 2 - np.log(2 * np.pi) / 2, offsets[i] * normals[i] + mean
+
+
+def _index(part: _Part, side: float) -> Value:
+    """Return the index of a probability of failure (side -1) or of safety (side 1)."""
+    log = float(np.clip(part.log, -1e6, -1e-300))
+    index = side * float(ndtri_exp(log))
+    over_density = np.exp(log + index**2 / 2) * np.sqrt(2 * np.pi)
+    return Value(index, lambda: side * over_density * part.derivative())
+
+
+def _has_plane(member: _Member) -> bool:
+    estimate = member.estimate
+    return estimate.exact_pf is None and bool(np.any(estimate.downhill))
+
+
+def _planes(members: Sequence[_Member]) -> tuple[Array, Array]:
+    normals = np.array([member.estimate.downhill for member in members])
+    return normals, np.array([member.beta for member in members])
+
+
+def _with_worst_status(estimate: Estimate, members: Sequence[_Member]) -> Estimate:
+    doubtful = next((m.estimate for m in members if not m.estimate.status.trusted), estimate)
+    return replace(estimate, status=doubtful.status, message=doubtful.message)

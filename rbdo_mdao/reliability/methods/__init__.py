@@ -1,0 +1,1 @@
+"""The public methods, one in each file. Private."""

@@ -1,0 +1,1 @@
+"""How design points are found, and how they move with the design. Private."""
