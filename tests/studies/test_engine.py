@@ -23,14 +23,18 @@ def test_the_engine_ends_in_a_verified_design(monkeypatch):
     assert [mode.verdict for mode in study.driver.verification.values()] == ["meets", "meets"]
     assert study.calls.failures == 0
 
-    # The compressor's exit temperature is all but linear in its efficiency and in the weather.
+    # The compressor's exit temperature depends only on its efficiency and on the weather.
     engine = study.nominal()
-    temperature = engine.get_val("compressor.Fl_O:tot:T", "degK").item()
-    shifts = []
-    for name, std in [("compressor.eff", 0.01), ("flight.dTs", 7.0)]:
-        mean = engine.get_val(name).copy()
-        engine.set_val(name, mean + std)
+    spreads = {"compressor.eff": 0.01, "flight.dTs": 7.0}
+    means = {name: engine.get_val(name).copy() for name in spreads}
+
+    def temperature(u):
+        for (name, std), each in zip(spreads.items(), u, strict=True):
+            engine.set_val(name, means[name] + std * each)
         engine.run_model()
-        shifts.append(engine.get_val("compressor.Fl_O:tot:T", "degK").item() - temperature)
-        engine.set_val(name, mean)
-    assert stats.norm.sf(650, temperature, np.hypot(*shifts)) == approx(1e-2, rel=0.15)
+        return engine.get_val("compressor.Fl_O:tot:T", "degK").item()
+
+    centre, target = temperature([0, 0]), stats.norm.isf(1e-2)
+    slopes = np.array([temperature(u) - centre for u in np.eye(2)])
+    worst = temperature(target * slopes / np.hypot(*slopes))
+    assert stats.norm.sf(target * (650 - centre) / (worst - centre)) == approx(1e-2, rel=0.15)
