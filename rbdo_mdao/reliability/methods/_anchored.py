@@ -20,7 +20,7 @@ from rbdo_mdao.reliability.sampling._anchors import (
     anchors_of,
 )
 from rbdo_mdao.reliability.sampling._estimate import noted
-from rbdo_mdao.reliability.sampling._limits import balanced, performance
+from rbdo_mdao.reliability.sampling._limits import balanced, performance_at
 from rbdo_mdao.reliability.sampling._points import normal_points
 
 _NOTICEABLE = -2 * np.log(0.05)
@@ -116,7 +116,7 @@ class AnchoredMethod(SearchMethod):
             u = u[(u @ anchor.direction < anchor.radius / 2) & ~self._covers(anchor, u)]
         if not len(u):
             return None
-        inside = (performance(limit, limit.response.values(u, rows=limit.rows)) < 0) == (side > 0)
+        inside = (performance_at(limit, u) < 0) == (side > 0)
         return u[inside][0] if inside.any() else None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._estimate import Value
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.moments._rules import MOST_VARIABLES, first_rule
+from rbdo_mdao.reliability.moments._rules import MOST_VARIABLES, first_rule, paired
 
 _DIFFERENTIATED = 2048
 _BLOCK_ENTRIES = 2**21
@@ -58,8 +58,7 @@ def sampled_moments(
     def rule() -> Moments:
         if response.size <= MOST_VARIABLES:
             return weighted_moments(response, rows, *first_rule(response))
-        u = np.vstack([sample, -sample])
-        return weighted_moments(response, rows, u, np.full(len(u), 1 / len(u)))
+        return weighted_moments(response, rows, *paired(sample))
 
     def values(name: str, numbers: Array) -> list[Value]:
         def derivative(i: int) -> Array:

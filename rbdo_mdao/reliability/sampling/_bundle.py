@@ -8,7 +8,7 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.sampling._anchors import NEGLIGIBLE, Anchor
 from rbdo_mdao.reliability.sampling._estimate import FailedRuns, weighted_rows
-from rbdo_mdao.reliability.sampling._limits import performance
+from rbdo_mdao.reliability.sampling._limits import performance_at
 from rbdo_mdao.reliability.sampling._points import (
     REPLICATES,
     normal_density,
@@ -74,8 +74,7 @@ class Bundle:
         g, rows = np.empty(t.size), max(_BATCH_ENTRIES // self._limit.size, 1)
         for first in range(0, t.size, rows):
             u = self._points(lines[first : first + rows], t[first : first + rows])
-            y = self._limit.response.values(u, rows=self._limit.rows)
-            g[first : first + rows] = performance(self._limit, y)
+            g[first : first + rows] = performance_at(self._limit, u)
         broken = np.isneginf(g)
         self.runs, self.failed_runs = self.runs + g.size, self.failed_runs + int(broken.sum())
         if broken.any():

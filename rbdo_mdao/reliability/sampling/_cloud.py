@@ -16,7 +16,7 @@ from rbdo_mdao.reliability.sampling._estimate import (
     Sample,
     weighted_rows,
 )
-from rbdo_mdao.reliability.sampling._limits import performance
+from rbdo_mdao.reliability.sampling._limits import performance_at
 from rbdo_mdao.reliability.sampling._points import (
     REPLICATES,
     error_of_sum,
@@ -43,8 +43,7 @@ class Cloud:
         self._sums = np.zeros(REPLICATES)
         self.inside = np.empty(g.size, dtype=bool)
         for j, replicate, rows, u, ratio in self._chunks():
-            y = limit.response.values(u, remember=g.size <= _CACHED, rows=limit.rows)
-            g[rows] = performance(limit, y)
+            g[rows] = performance_at(limit, u, remember=g.size <= _CACHED)
             log_mixture = logsumexp(self._log_shares(u), axis=1)
             weights[rows] = ratio * np.exp(-(anchors[j].radius ** 2) / 2 - log_mixture) / counts[j]
             self.inside[rows] = (g[rows] < 0) == (side > 0)

@@ -17,6 +17,11 @@ def performance(limit: LimitState, y: Array) -> Array:
     return np.where(np.isnan(g), -np.inf, g)
 
 
+def performance_at(limit: LimitState, u: Array, *, remember: bool = True) -> Array:
+    """Run the model at each row of `u`, and return its `performance`."""
+    return performance(limit, limit.response.values(u, remember=remember, rows=limit.rows))
+
+
 def balanced(limit: LimitState) -> LimitState:
     """Return the same event, with the members of a system scaled by their scatter.
 

@@ -13,7 +13,7 @@ from rbdo_mdao.reliability.sampling._estimate import (
     FailedRuns,
     Sample,
 )
-from rbdo_mdao.reliability.sampling._limits import performance
+from rbdo_mdao.reliability.sampling._limits import performance_at
 
 _KEPT = 0.1  # The share of each level that seeds the next.
 _ACCEPTANCE = 0.44
@@ -68,7 +68,9 @@ def subset_simulation(
     """
     rng = np.random.default_rng(seed)
     u = rng.standard_normal((samples, limit.size))
-    level = _Level(u, _performance(limit, u), np.arange(samples), np.arange(samples))
+    level = _Level(
+        u, performance_at(limit, u, remember=False), np.arange(samples), np.arange(samples)
+    )
     parts, mass, variance, calls, stride = [], 1.0, 0.0, samples, 0.6
     while True:
         threshold = np.quantile(level.g, _KEPT, method="higher")
@@ -117,17 +119,13 @@ def _grow(
     for step in range(1, round(samples / seeds.size)):
         sigma = np.minimum(stride * scatter, 1.0)
         trial = np.sqrt(1 - sigma**2) * u[-1] + sigma * rng.standard_normal(u[-1].shape)
-        g_trial = _performance(limit, trial)
+        g_trial = performance_at(limit, trial, remember=False)
         accepted = g_trial < threshold
         u.append(np.where(accepted[:, None], trial, u[-1]))
         g.append(np.where(accepted, g_trial, g[-1]))
         stride = min(stride * np.exp((accepted.mean() - _ACCEPTANCE) / np.sqrt(step)), 3.0)
     chains = np.tile(np.arange(seeds.size), len(g))
     return _Level(np.vstack(u), np.concatenate(g), level.families[seeds][chains], chains), stride
-
-
-def _performance(limit: LimitState, u: Array) -> Array:
-    return performance(limit, limit.response.values(u, remember=False, rows=limit.rows))
 
 
 def _relative_variance(chains: Indices, hits: NDArray[np.bool_]) -> float:
