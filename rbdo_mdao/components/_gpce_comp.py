@@ -13,10 +13,10 @@ from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.components._snapshot import Snapshot
 from rbdo_mdao.reliability._estimate import Value
-from rbdo_mdao.reliability.gpce._moments import expanded
-from rbdo_mdao.reliability.gpce._runs import Frame
-from rbdo_mdao.reliability.gpce._surrogate import Surrogate, SurrogateResponse
 from rbdo_mdao.reliability.methods._gpce import GPCE
+from rbdo_mdao.reliability.surrogates._moments import expanded
+from rbdo_mdao.reliability.surrogates._runs import Frame
+from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResponse
 
 _DEFAULT_ORDER = 2
 _SHARES = ("first_order", "total", "structural", "correlative")

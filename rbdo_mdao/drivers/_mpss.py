@@ -18,8 +18,9 @@ from rbdo_mdao.drivers._subregions import GOLDEN, Subregions
 from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.gpce._moments import surrogate_moments
 from rbdo_mdao.reliability.methods._gpce import GPCE
+from rbdo_mdao.reliability.methods._surrogate_method import SurrogateMethod
+from rbdo_mdao.reliability.surrogates._moments import surrogate_moments
 
 _LOST = 2.0  # A margin so far below zero that going back is better than going on from there.
 
@@ -29,8 +30,8 @@ class MPSSDriver(SequentialDriver):
 
     Each cycle fits a `GPCE` surrogate at the current design and optimizes on it, at no further run,
     inside a subregion that grows while the surrogates predict well and shrinks when they do not. A
-    mode or moment whose method is not a `GPCE` is analysed by ``GPCE()`` while the driver runs, and
-    so are the final outputs.
+    mode or moment whose method fits no surrogate is analysed by ``GPCE()`` while the driver runs,
+    and so are the final outputs.
 
     It takes the options of `SAPDriver`; `move_limit` is the size of the first subregion.
 
@@ -78,7 +79,7 @@ class _SurrogatePlan(Plan):
         self._entries = {e.label: (mode, e) for mode in self._in_full for e in mode.entries}
 
     def _working(self, mode: Mode) -> Mode:
-        return replace(mode, method=_gpce(mode.method))
+        return replace(mode, method=_fitted(mode.method))
 
     def _analysed(
         self, response: Response, modes: list[Mode], moments: Collection[str]
@@ -86,7 +87,7 @@ class _SurrogatePlan(Plan):
         snapshot = self.analysis.analyse(response, map(self._working, modes), ())
         for name in moments:
             of = self.analysis.moments[name]
-            snapshot.moments[name] = _gpce(of.method)._moments(response, of.rows, of.memory)
+            snapshot.moments[name] = _fitted(of.method)._moments(response, of.rows, of.memory)
         return snapshot
 
     def _refresh(self, response: Response) -> None:
@@ -105,7 +106,7 @@ class _SurrogatePlan(Plan):
         snapshot = super()._frozen(response)
         for name in self._used_moments:
             of = self.analysis.moments[name]
-            on_surrogate = _gpce(of.method)._response(response, of.memory)
+            on_surrogate = _fitted(of.method)._response(response, of.memory)
             snapshot.moments[name] = surrogate_moments(on_surrogate, of.rows)
         return snapshot
 
@@ -113,7 +114,7 @@ class _SurrogatePlan(Plan):
         if entry.label not in self._corrections:
             return super()._frozen_estimate(entry, response)
         mode, task = self._entries[entry.label][0], entry.task(response)
-        method, (centre, offset, tilt) = _gpce(mode.method), self._corrections[entry.label]
+        method, (centre, offset, tilt) = _fitted(mode.method), self._corrections[entry.label]
         correction = Value(offset + float(tilt @ (response.p - centre)), lambda: tilt)
         index, *members = (each + correction for each in _rough_indices(mode, entry, response))
         wanted = f"{mode.name}:quantile" in self.used
@@ -127,7 +128,7 @@ class _SurrogatePlan(Plan):
             if "quantile" in mode.outputs:
                 pairs = zip(mode.entries, snapshot.estimates[mode.name], strict=True)
                 snapshot.estimates[mode.name] = [
-                    replace(estimate, quantile=_gpce(mode.method)._quantile(entry.task(response)))
+                    replace(estimate, quantile=_fitted(mode.method)._quantile(entry.task(response)))
                     for entry, estimate in pairs
                 ]
         return snapshot
@@ -141,11 +142,11 @@ def _rough_indices(mode: Mode, entry: Entry, response: Response) -> list[Value]:
 
     Such a union follows its worst member, so every member gets the same allowance for the others.
     """
-    method, task = _gpce(mode.method), entry.task(response)
+    method, task = _fitted(mode.method), entry.task(response)
     if not mode.guarded or not (members := method._rough_members(task)):
         return [method._rough_index(task)]
     return [min(members, key=lambda member: member.value), *members]
 
 
-def _gpce(method: object) -> GPCE:
-    return method if isinstance(method, GPCE) else GPCE()
+def _fitted(method: object) -> SurrogateMethod:
+    return method if isinstance(method, SurrogateMethod) else GPCE()

@@ -11,12 +11,7 @@ from scipy.special import spence
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability._archimedean import ClaytonMap, FrankMap, GumbelMap, MirroredMap
-from rbdo_mdao.probability._correlation import (
-    CONTRADICTION,
-    as_constant,
-    as_correlation,
-    as_matrix,
-)
+from rbdo_mdao.probability._correlation import CONTRADICTION, as_constant, as_correlation, as_matrix
 from rbdo_mdao.probability._labels import LabelledMatrix
 from rbdo_mdao.probability._parameters import Immutable, show
 from rbdo_mdao.probability._rosenblatt import GaussianMap, Rosenblatt, cholesky

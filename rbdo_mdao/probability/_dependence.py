@@ -9,11 +9,7 @@ from rbdo_mdao._arrays import Array, Layout
 from rbdo_mdao._errors import suggest
 from rbdo_mdao.probability._batches import entry_name
 from rbdo_mdao.probability._copulas import Copula
-from rbdo_mdao.probability._correlation import (
-    CONTRADICTION,
-    as_correlation,
-    as_matrix,
-)
+from rbdo_mdao.probability._correlation import CONTRADICTION, as_correlation, as_matrix
 from rbdo_mdao.probability._labels import LabelledMatrix
 from rbdo_mdao.probability._rosenblatt import cholesky
 

@@ -9,14 +9,7 @@ from numpy.typing import NDArray
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability import _marginals, _moments
 from rbdo_mdao.probability._incomplete import BetaMarginal, GammaMarginal
-from rbdo_mdao.probability._parameters import (
-    Distribution,
-    Parameter,
-    Rule,
-    Values,
-    positive,
-    show,
-)
+from rbdo_mdao.probability._parameters import Distribution, Parameter, Rule, Values, positive, show
 from rbdo_mdao.probability._scipy import wrap_scipy
 from rbdo_mdao.probability._truncation import TruncatedMarginal
 

@@ -11,10 +11,10 @@ from scipy.special import ndtr
 
 from rbdo_mdao import problems
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.sampling._budget import Metered, Precision
+from rbdo_mdao.reliability.sampling._roots import find_roots
+from rbdo_mdao.reliability.sampling._subset import SubsetSampler
 from rbdo_mdao.reliability.verification._estimator import verify_limit
-from rbdo_mdao.reliability.verification._roots import find_roots
-from rbdo_mdao.reliability.verification._runs import Metered, Precision
-from rbdo_mdao.reliability.verification._subset import SubsetSampler
 
 SUITE = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/hard_cases.py"))
 CASES, Case, case = SUITE["CASES"], SUITE["Case"], SUITE["case"]
@@ -161,12 +161,12 @@ def test_subset_runs_are_repeated_until_the_interval_is_narrow():
 def test_roots_are_found_whatever_the_shape_of_g(shape):
     rng = np.random.default_rng(0)
     truth, ones = rng.uniform(-1, 7, 200), np.ones(200)
-    roots, _ = find_roots(
+    roots = find_roots(
         lambda i, t: shape(3 * (truth[i] - t)),
         guess=3 * ones,
         slope=rng.lognormal(size=200),
         doubt=np.inf * ones,
         ends=(0 * ones, 6 * ones),
         tol=1e-3 * ones,
-    )
+    ).t
     assert roots == approx(np.clip(truth, 0, 6), abs=5e-3)

@@ -14,11 +14,7 @@ from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._estimates import SearchMethod
 from rbdo_mdao.reliability.first_order._systems import first_order_system
 from rbdo_mdao.reliability.methods._form import FORM
-from rbdo_mdao.reliability.sampling._anchors import (
-    Anchor,
-    Searches,
-    anchors_of,
-)
+from rbdo_mdao.reliability.sampling._anchors import Anchor, Searches, anchors_of
 from rbdo_mdao.reliability.sampling._estimate import noted
 from rbdo_mdao.reliability.sampling._limits import balanced, performance_at
 from rbdo_mdao.reliability.sampling._points import normal_points

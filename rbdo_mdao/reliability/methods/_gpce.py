@@ -1,53 +1,18 @@
 """Generalized polynomial chaos: probabilities and moments from a polynomial fitted to runs."""
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from math import comb
+from dataclasses import dataclass
 
 import numpy as np
 
-from rbdo_mdao._arrays import Indices
-from rbdo_mdao._errors import ReliabilityWarning
 from rbdo_mdao.chaos._terms import terms
-from rbdo_mdao.reliability._estimate import Estimate, Status, Value
-from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
-from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._method import Method, Task
-from rbdo_mdao.reliability.gpce._fitting import Fitter
-from rbdo_mdao.reliability.gpce._judging import judged
-from rbdo_mdao.reliability.gpce._moments import surrogate_moments
-from rbdo_mdao.reliability.gpce._rays import Key, joined, key_of, ray_indices, reach_of
-from rbdo_mdao.reliability.gpce._runs import Frame, runs_of
-from rbdo_mdao.reliability.gpce._surrogate import Features, SurrogateResponse, rebound, sides_of
-from rbdo_mdao.reliability.gpce._training import Trained, Trainer, scatter
-from rbdo_mdao.reliability.methods._line_sampling import LineSampling
-from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
-from rbdo_mdao.reliability.methods._pma import PMA
-from rbdo_mdao.reliability.moments._weighted import Moments
-from rbdo_mdao.reliability.sampling._anchors import NEGLIGIBLE
-
-_KEPT_WITHIN = 0.3  # Standard deviations by which a design may move and keep its surrogate.
-_SAMPLING_ERROR, _MANY_LINES = 0.01, 2048  # Above this share of pf, take these lines.
-_POOR = 0.1  # A leave-one-out error of this share of the scatter makes moments doubtful.
-
-
-@dataclass
-class _Surrogates:
-    """The last surrogate of each set of options."""
-
-    trained: dict[str, Trained] = field(default_factory=dict)
-
-
-@dataclass
-class _Choice:
-    """The estimator is chosen once for each surrogate, so that the outputs stay smooth on it."""
-
-    estimator: Method | None = None
+from rbdo_mdao.reliability.methods._surrogate_method import SurrogateMethod
+from rbdo_mdao.reliability.surrogates._features import Features
+from rbdo_mdao.reliability.surrogates._polynomial import PolynomialFitter
+from rbdo_mdao.reliability.surrogates._runs import Frame
 
 
 @dataclass(frozen=True, kw_only=True)
-class GPCE(Method):
+class GPCE(SurrogateMethod):
     """Probabilities and moments from a polynomial in the model's inputs, which may be dependent.
 
     It never needs the model's derivatives, and smooths over noise. One set of runs serves all
@@ -82,93 +47,34 @@ class GPCE(Method):
     order: int | None = None
     interaction: int | None = None
     sparse: bool | None = None
-    points: int | None = None
     training: str = "adaptive"
-    estimator: Method | None = None
-    seed: int = 0
 
-    _shares_runs = True
-    _gives_moments = True
-    _needs_smooth_law = False
+    _mend = "change order, give more points"
 
     def __post_init__(self) -> None:
-        for option, least in (("order", 1), ("interaction", 1), ("points", 3)):
+        super().__post_init__()
+        for option in ("order", "interaction"):
             if getattr(self, option) is not None:
-                self._require_count(option, least)
+                self._require_count(option, 1)
         self._require_choice("sparse", None, True, False)
         self._require_choice("training", "adaptive", "plain")
-        self._require_count("seed", 0)
-        given = self.estimator
-        usable = isinstance(given, Method) and "pf" in given._outputs
-        if given is not None and (not usable or isinstance(given, GPCE)):
-            raise self._refusal("estimator", "a method that gives pf, such as MonteCarlo()")
-
-    def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
-        return self._analyse_all([Task(limit, target, memory)])[0]
-
-    def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
-        response = tasks[0].limit.response
-        if stale := [task for task in tasks if not self._serves(task.memory, response)]:
-            rows = np.unique([side.row for task in stale for side in sides_of(task.limit)])
-            trained = self._trainer(response).train(stale, rows)
-            for task in stale:
-                task.memory.state(_Surrogates).trained[self._key] = trained
-                task.memory.forget(self._key)  # Searches on the last surrogate would mislead.
-        return [self._estimate(task) for task in tasks]
-
-    def _moments(self, response: Response, rows: Indices, memory: Memory) -> Moments:
-        self._fit_outputs(response, rows, memory)
-        return surrogate_moments(self._response(response, memory), rows)
-
-    def _fit_outputs(self, response: Response, rows: Indices, memory: Memory) -> None:
-        """Make sure of a surrogate that holds for the bulk of the law at a design."""
-        if not self._serves(memory, response):
-            trained = self._trainer(response).train([], rows)
-            memory.state(_Surrogates).trained[self._key] = trained
-            worst = max(trained.error(row) / (scatter(trained, row) or 1.0) for row in rows)
-            if worst > _POOR:
-                warnings.warn(
-                    f"GPCE: the moments are doubtful, because the surrogate misses runs that it "
-                    f"has not seen by {worst:.0%} of the output's scatter; change order, give more "
-                    "points, or use MonteCarlo.",
-                    ReliabilityWarning,
-                    stacklevel=2,
-                )
-
-    def _response(self, response: Response, memory: Memory) -> SurrogateResponse:
-        """Return a response as the last surrogate gives it, however far the design has moved."""
-        return SurrogateResponse(response, self._trained(memory).surrogate)
 
     @property
-    def _key(self) -> str:
-        return repr(self)
+    def _adaptive(self) -> bool:
+        return self.training == "adaptive"
 
-    def _trained(self, memory: Memory) -> Trained:
-        return memory.state(_Surrogates).trained[self._key]
-
-    def _has_surrogate(self, memory: Memory) -> bool:
-        return self._key in memory.state(_Surrogates).trained
-
-    def _serves(self, memory: Memory, response: Response) -> bool:
-        known = self._has_surrogate(memory)
-        return known and self._trained(memory).frame.distance(response) <= _KEPT_WITHIN
-
-    def _trainer(self, response: Response) -> Trainer:
-        frame, adaptive = Frame(response, self.seed), self.training == "adaptive"
+    def _fitter(self, frame: Frame) -> PolynomialFitter:
         choices = [Features(np.zeros(frame.size))]
-        if adaptive and (floors := frame.log_floors()).any():
+        if self._adaptive and (floors := frame.log_floors()).any():
             choices.append(Features(floors))
         # A given order means that whole basis, unless the user asks for less.
         sparse = False if self.sparse is None and self.order else self.sparse
         interaction = self.interaction or self.order
-        fitter = Fitter(self.order, interaction, sparse, choices, resists_outliers=adaptive)
-        runs = runs_of(response, shared=adaptive)
-        return Trainer(frame, runs, fitter, self._points(frame.size), adaptive)
+        return PolynomialFitter(self.order, interaction, sparse, choices, self._adaptive)
 
     def _points(self, size: int) -> int:
-        usual = max(min(2 * comb(size + 2, 2), 6 * (size + 1)), 10)
         if self.order is None or self.sparse:
-            return self.points or (usual if self.training == "adaptive" else 3 * usual)
+            return super()._points(size)
         count = len(terms(size, self.order, self.interaction))
         if self.points is not None and self.points <= count:
             raise ValueError(
@@ -176,74 +82,4 @@ class GPCE(Method):
                 f"{self.order} in {size} inputs; give about {2 * count}, lower order or "
                 "interaction, or set sparse=True."
             )
-        return self.points or max((2 if self.training == "adaptive" else 3) * count, 10)
-
-    def _on_surrogate(self, task: Task) -> LimitState:
-        surrogate = self._trained(task.memory).surrogate
-        rows = {side.row for side in sides_of(task.limit)}
-        return rebound(task.limit, SurrogateResponse(task.limit.response, surrogate.only(rows)))
-
-    def _estimate(self, task: Task) -> Estimate:
-        """Return the estimate on the task's last surrogate, however far the design has moved."""
-        limit, trained = self._on_surrogate(task), self._trained(task.memory)
-        estimator = self.estimator or (LineSampling() if trained.rays else MonteCarlo())
-        if estimator._needs_smooth_law and not trained.rays:
-            raise self._refusal("estimator", "MonteCarlo(), as the inputs come from add_joint")
-        near = limit
-        if trained.rays:
-            reach, indices = reach_of(task.target), self._ray_indices(limit, task)
-            rough = joined(limit, indices)
-            if abs(rough.value) >= reach:
-                message = f"the index is beyond {reach:g} either way, and is extrapolated"
-                far = Estimate(rough, Status.OUT_OF_RANGE, message)
-                return judged(far, limit, task.target, trained)
-            near = _pruned(limit, indices, min(max(rough.value, 0) ** 2 + NEGLIGIBLE, reach**2))
-        # Searches are remembered by a member's position, which pruning changes.
-        memory = task.memory.part(self._key).part(tuple(map(key_of, sides_of(near))))
-        own = Task(near, task.target, memory)
-        choice = memory.state(_Choice)
-        estimate = (choice.estimator or estimator)._analyse_all([own])[0]
-        if self.estimator is None and trained.rays and choice.estimator is None:
-            pf, near_target = estimate.pf.value, estimate.status is not Status.OUT_OF_RANGE
-            coarse = near_target and (estimate.standard_error or 0.0) > _SAMPLING_ERROR * pf
-            choice.estimator = LineSampling(lines=_MANY_LINES) if coarse else estimator
-            if coarse:
-                estimate = choice.estimator._analyse_all([own])[0]
-        return judged(replace(estimate, quantile=None), limit, task.target, trained)
-
-    def _rough_index(self, task: Task) -> Value:
-        """Return an index on the task's last surrogate that is cheap, and follows the design."""
-        if self.estimator is not None or not self._trained(task.memory).rays:
-            return self._estimate(task).index
-        limit = self._on_surrogate(task)
-        return joined(limit, self._ray_indices(limit, task))
-
-    def _rough_members(self, task: Task) -> list[Value]:
-        """Return such an index for each member of a system, if there are rays to take it from."""
-        limit = self._on_surrogate(task)
-        if not (isinstance(limit, SystemLimit) and self._trained(task.memory).rays):
-            return []
-        indices = self._ray_indices(limit, task)
-        return [joined(member, indices) for member in limit.members]
-
-    def _quantile(self, task: Task) -> Value | None:
-        """Return PMA's quantile on the task's last surrogate, for a mode that outputs one."""
-        memory = task.memory.part(self._key).part("quantile")
-        return PMA()._analyse_any(self._on_surrogate(task), task.target, memory).quantile
-
-    def _ray_indices(self, limit: LimitState, task: Task) -> dict[Key, Value]:
-        keys = list(dict.fromkeys(map(key_of, sides_of(limit))))
-        rays = self._trained(task.memory).rays
-        return ray_indices(limit.response, rays, keys, reach_of(task.target))
-
-
-def _pruned(limit: LimitState, indices: dict[Key, Value], most: float) -> LimitState:
-    """Return an event without the members of a series whose squared index exceeds `most`."""
-    if not isinstance(limit, SystemLimit):
-        return limit
-    members = list(limit.members)
-    if limit.series:
-        own = np.maximum([joined(member, indices).value for member in members], 0)
-        members = [m for m, z in zip(members, own, strict=True) if z**2 < most or z == own.min()]
-    kept = tuple(_pruned(member, indices, most) for member in members)
-    return kept[0] if len(kept) == 1 else replace(limit, members=kept)
+        return self.points or max((2 if self._adaptive else 3) * count, 10)

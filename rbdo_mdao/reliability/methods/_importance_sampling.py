@@ -12,15 +12,10 @@ from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.methods._anchored import AnchoredMethod
 from rbdo_mdao.reliability.sampling._anchors import Anchor
-from rbdo_mdao.reliability.sampling._cloud import Cloud
-from rbdo_mdao.reliability.sampling._estimate import (
-    noted,
-    sampled_estimate,
-)
-from rbdo_mdao.reliability.sampling._points import (
-    REPLICATES,
-    settle_count,
-)
+from rbdo_mdao.reliability.sampling._estimate import noted, sampled_estimate
+from rbdo_mdao.reliability.sampling._points import REPLICATES, settle_count
+from rbdo_mdao.reliability.sampling.importance._fixed import Cloud
+from rbdo_mdao.reliability.sampling.importance._mixture import effective_count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +58,7 @@ class ImportanceSampling(AnchoredMethod):
         if not 0 < weights.sum() < 1:
             return None
         estimate, _ = sampled_estimate(cloud.sample(), None, cloud.slope)
-        effective = 1 / np.sum((weights / weights.sum()) ** 2)
+        effective = effective_count(weights)
         if effective >= 20:
             return estimate
         message = (

@@ -13,7 +13,6 @@ from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.methods._anchored import AnchoredMethod
 from rbdo_mdao.reliability.sampling._anchors import Anchor
-from rbdo_mdao.reliability.sampling._bundle import Bundle, failed_runs_of
 from rbdo_mdao.reliability.sampling._estimate import noted
 from rbdo_mdao.reliability.sampling._points import (
     REPLICATES,
@@ -21,6 +20,7 @@ from rbdo_mdao.reliability.sampling._points import (
     normal_density,
     settle_count,
 )
+from rbdo_mdao.reliability.sampling.lines._fixed import Bundle, failed_runs_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +28,7 @@ class LineSampling(AnchoredMethod):
     """The mean of the exact probabilities along random lines parallel to the design point.
 
     It is exact for a flat limit state, very accurate for a gently curved one, and smooth in the
-    design. Each line costs about five runs, and one gradient when partials are wanted. If a few
+    design. Each line costs three to five runs, and one gradient when partials are wanted. If a few
     trial lines cross the limit more than once, all are scanned, at about 25 runs each. A failure
     region off to the side of the lines is seen only by chance. A system gets lines toward every
     member that matters.

@@ -14,17 +14,9 @@ from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability.moments._weighted import Moments, sampled_moments
 from rbdo_mdao.reliability.sampling._count import FEW_FAILURES, Count
-from rbdo_mdao.reliability.sampling._estimate import (
-    guided,
-    noted,
-    sampled_estimate,
-)
+from rbdo_mdao.reliability.sampling._estimate import guided, noted, sampled_estimate
 from rbdo_mdao.reliability.sampling._limits import balanced
-from rbdo_mdao.reliability.sampling._points import (
-    pick_points,
-    replicated_points,
-    settle_count,
-)
+from rbdo_mdao.reliability.sampling._points import pick_points, replicated_points, settle_count
 
 
 @dataclass(frozen=True, kw_only=True)

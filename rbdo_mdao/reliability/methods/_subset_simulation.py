@@ -8,18 +8,10 @@ from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
-from rbdo_mdao.reliability.sampling._estimate import (
-    guided,
-    noted,
-    sampled_estimate,
-)
+from rbdo_mdao.reliability.sampling._estimate import guided, noted, sampled_estimate
 from rbdo_mdao.reliability.sampling._limits import balanced
 from rbdo_mdao.reliability.sampling._points import settle_count
-from rbdo_mdao.reliability.sampling._subset import (
-    SMALLEST,
-    as_sample,
-    subset_simulation,
-)
+from rbdo_mdao.reliability.sampling._subset import SMALLEST, as_sample, subset_simulation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,1 +1,1 @@
-"""The estimators behind the sampling methods. Private."""
+"""The estimators that sample, on a true limit state or a surrogate of one. Private."""

@@ -8,16 +8,9 @@ from scipy.special import ndtr, ndtri
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.sampling._crossing import Ranking
-from rbdo_mdao.reliability.sampling._estimate import (
-    FailedRuns,
-    Sample,
-)
+from rbdo_mdao.reliability.sampling._estimate import FailedRuns, Sample
 from rbdo_mdao.reliability.sampling._limits import performance
-from rbdo_mdao.reliability.sampling._points import (
-    REPLICATES,
-    error_of_sum,
-    normal_density,
-)
+from rbdo_mdao.reliability.sampling._points import REPLICATES, error_of_sum, normal_density
 
 _BAND = 1000  # About the most samples in the smoothing window. Each may cost a gradient.
 FEW_FAILURES = 10  # Fewer failures than this give only a bound.

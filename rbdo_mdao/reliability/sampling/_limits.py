@@ -13,13 +13,16 @@ _PILOT = 16
 
 def performance(limit: LimitState, y: Array) -> Array:
     """Return g for each row of outputs. A failed run is the worst of failures."""
-    g = limit.of_outputs(y)
-    return np.where(np.isnan(g), -np.inf, g)
+    return _worst_if_failed(limit.of_outputs(y))
 
 
 def performance_at(limit: LimitState, u: Array, *, remember: bool = True) -> Array:
     """Run the model at each row of `u`, and return its `performance`."""
-    return performance(limit, limit.response.values(u, remember=remember, rows=limit.rows))
+    return _worst_if_failed(limit.values(u, remember=remember))
+
+
+def _worst_if_failed(g: Array) -> Array:
+    return np.where(np.isnan(g), -np.inf, g)
 
 
 def balanced(limit: LimitState) -> LimitState:

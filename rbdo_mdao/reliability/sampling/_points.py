@@ -38,6 +38,10 @@ def normal_points(
             yield ndtri(corners + 0.5 ** (_SOBOL_BITS + 1))
 
 
+def sobol_normals(count: int, size: int, rng: np.random.Generator) -> Array:
+    return np.vstack(list(normal_points(count, size, int(rng.integers(2**63)))))
+
+
 def replicated_points(
     count: int, size: int, seed: int, *, sobol: bool = True, width: int = 0
 ) -> Iterator[tuple[int, Array]]:

@@ -1,4 +1,4 @@
-"""Where many parallel lines cross a limit state, with all lines advanced in each batch of runs."""
+"""Where many lines cross a limit state, with all lines advanced in each batch of runs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,81 +8,109 @@ from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array, Indices
 
-#: Returns h at the distance t along each of the given lines. The event is h < 0.
+#: Returns g at the distance t along each of the given lines.
 Along = Callable[[Indices, Array], Array]
-#: The spacing of a scan, which can miss an interval that is shorter.
-SPACING = 0.5
-
-
-@dataclass(frozen=True)
-class Brackets:
-    """Intervals in which h changes sign, in order of line and then of distance."""
-
-    lines: Indices
-    t: Array  # shape (2, n): the two ends, the nearer first
-    h: Array
-    #: For every line, whether it is in the event where it starts.
-    starts_inside: NDArray[np.bool_]
+_MOST_STEPS = 60
 
 
 @dataclass(frozen=True)
 class Roots:
-    """The root in each bracket, and the nearby point at which the model last ran."""
+    """The distance at which each line starts to fail, and its last run."""
 
     t: Array
-    last_run: Array
-    #: Whether h jumps across zero there.
-    abrupt: NDArray[np.bool_]
+    #: The slope of -g between the last two runs; NaN if there was only one.
+    slope: Array
+    last_t: Array
+    last_g: Array
 
 
-def scan(along: Along, lines: Indices, start: Array, end: Array, guess: float) -> Brackets:
-    """Return every change of sign on a grid, one of whose points lies just beyond `guess`."""
-    steps = np.arange((start.min() - guess) // SPACING - 1, (end.max() - guess) // SPACING + 2)
-    t = np.clip(guess + SPACING * (steps + 0.1), start[:, None], end[:, None])
-    h = along(np.repeat(lines, steps.size), t.ravel()).reshape(t.shape)
-    rows, columns = np.nonzero(np.diff(h < 0, axis=1))
-    ends = np.array([columns, columns + 1])
-    return Brackets(lines[rows], t[rows, ends], h[rows, ends], h[:, 0] < 0)
+@dataclass(frozen=True)
+class Brackets:
+    """Intervals in which g changes sign, in order of line and then of distance."""
+
+    lines: Indices
+    t: Array  # shape (2, n): the two ends, the nearer first
+    g: Array
+    #: For every line, whether it fails where it starts.
+    starts_inside: NDArray[np.bool_]
+
+    @classmethod
+    def of_grid(cls, lines: Indices, t: Array, g: Array) -> "Brackets":
+        """Return every change of sign, from a row of distances and of values for each line."""
+        rows, columns = np.nonzero(np.diff(g < 0, axis=1))
+        ends = np.array([columns, columns + 1])
+        return cls(lines[rows], t[rows, ends], g[rows, ends], g[:, 0] < 0)
+
+    @property
+    def signs(self) -> Array:
+        """1 where a line enters failure, and -1 where it leaves."""
+        return np.where(self.g[0] < 0, -1.0, 1.0)
+
+    def refined(self, along: Along, tol: float) -> Roots:
+        (near, far), signs = self.t, self.signs
+        slope = np.nan_to_num(signs * (self.g[0] - self.g[1]) / (far - near), posinf=1.0)
+        guess = np.where(np.isfinite(self.g).all(axis=0), near + abs(self.g[0]) / slope, far)
+        return find_roots(
+            lambda i, t: signs[i] * along(self.lines[i], t), guess, slope, np.inf, (near, far), tol
+        )
 
 
-def march(along: Along, start: Array, end: Array, guess: float, slope: float) -> Brackets:
-    """Return the change of sign of each line, if h falls along it at very roughly `slope`."""
-    t = np.tile(np.clip(guess, start, end), (2, 1))
-    h = np.tile(along(np.arange(start.size), t[0]), (2, 1))
-    inside = h[0] < 0
-    stride = np.where(inside, -1, 1) * np.minimum(1.2 * abs(h[0]) / slope + 0.01, 1.5)
-    stop = np.where(inside, start, end)
-    while (going := np.flatnonzero(((h[1] < 0) == inside) & (t[1] != stop))).size:
-        t[0, going], h[0, going] = t[1, going], h[1, going]
-        t[1, going] = np.clip(t[1] + stride, start, end)[going]
-        h[1, going] = along(going, t[1, going])
-        stride = np.copysign(np.clip(2 * abs(stride), SPACING / 2, 2.0), stride)
-    crossed = (h[1] < 0) != inside
-    t, h = (np.where(inside, pair[::-1], pair)[:, crossed] for pair in (t, h))
-    return Brackets(np.flatnonzero(crossed), t, h, inside & ~crossed)
+def find_roots(
+    g_at: Along,
+    guess: Array,
+    slope: Array,
+    doubt: Array | float,
+    ends: tuple[Array, Array],
+    tol: Array | float,
+) -> Roots:
+    """Return the root of each line, by secant steps that fall back on bisection.
 
-
-def refine(along: Along, brackets: Brackets, slope: float) -> Roots:
-    """Return the roots to about 1e-7, by secant steps that fall back on bisection."""
-    ends, starts_inside = brackets.t.copy(), brackets.h[0] < 0
-    t, h = brackets.t.copy(), brackets.h.copy()  # The last two runs on each line.
-    roots, abrupt = np.empty(t.shape[1]), np.zeros(t.shape[1], dtype=bool)
-    going = np.arange(t.shape[1])
-    for iteration in range(100):
-        (t0, t1), (h0, h1), (near, far) = t[:, going], h[:, going], ends[:, going]
-        with np.errstate(all="ignore"):
-            secant = t1 - h1 * (t1 - t0) / (h1 - h0)
-        usable = np.isfinite(h0) & (near <= secant) & (secant <= far)
-        small = abs(h1) < 1e-3 * slope
-        # The error that a secant step leaves is about the product of the last two steps.
-        settled = usable & small & (abs(secant - t1) * np.maximum(abs(t1 - t0), 1e-2) < 1e-7)
-        slow = iteration > 6 and iteration % 2 == 1  # Every other step then bisects.
-        trial = np.where(settled if slow else usable, secant, (near + far) / 2)
-        roots[going], abrupt[going] = trial, ~small
-        going = going[~settled & (far - near > 1e-7)]
-        if not going.size:
+    `slope` is that expected of -g, and `doubt` its relative error: a line whose first Newton step
+    is surely within `tol` takes one run. A line that fails throughout, or never, gets an end.
+    """
+    low, high = ends
+    count, tol = len(guess), np.broadcast_to(tol, guess.shape)
+    safe, unsafe = np.full(count, -np.inf), np.full(count, np.inf)
+    t, slope, measured = np.clip(guess, low, high), slope.copy(), np.full(count, np.nan)
+    last_t, last_g = t.copy(), np.full(count, np.nan)
+    i = np.arange(count)
+    for iteration in range(_MOST_STEPS):
+        if not i.size:
             break
-        t[0, going], h[0, going] = t[1, going], h[1, going]
-        t[1, going], h[1, going] = roots[going], along(brackets.lines[going], roots[going])
-        ends[((h[1, going] < 0) != starts_inside[going]).astype(int), going] = roots[going]
-    return Roots(roots, t[1], abrupt)
+        here, g = t[i], g_at(i, t[i])
+        is_safe = g >= 0
+        safe[i], unsafe[i] = np.where(is_safe, here, safe[i]), np.where(is_safe, unsafe[i], here)
+        moved = abs(here - last_t[i])
+        with np.errstate(all="ignore"):
+            if iteration:
+                secant = (last_g[i] - g) / (here - last_t[i])
+                change = abs(np.log(secant / slope[i]))
+                falling = np.isfinite(secant) & (secant > 0)
+                slope[i] = np.where(falling, secant, slope[i])
+                # The first change is from a guess, so the length of the secant says more.
+                drift = np.minimum(2 * change, moved) if iteration == 1 else 2 * change
+                error = np.where(falling & (change < 0.6), drift + 0.05, np.inf)
+                measured[i] = np.where(falling, secant, np.nan)
+            else:
+                falling, error = np.isfinite(g), np.broadcast_to(doubt, g.shape)
+            step = g / slope[i]
+            target = here + step
+            inside = falling & (target >= safe[i]) & (target <= unsafe[i])
+            close = inside & (abs(step) * error < tol[i]) & (abs(step) < 0.25)
+            width = unsafe[i] - safe[i]
+            middle = (safe[i] + unsafe[i]) / 2
+
+        # Bisection takes every third step, since secants crawl along a plateau or from a pole.
+        newton = inside & ((iteration < 3) | (iteration % 3 > 0) | close)
+        longest = np.maximum(2 * moved, 1.0)
+        outward = here + np.where(is_safe, 1, -1) * np.maximum(2 * moved, 0.25)
+        blind = np.where(np.isfinite(width), middle, outward)
+        # A step too short to change g would measure no slope.
+        least = np.where(close, 0.0, tol[i])
+        stepped = here + np.where(is_safe, 1, -1) * np.clip(abs(step), least, longest)
+        newton &= (stepped >= safe[i]) & (stepped <= unsafe[i])
+        last_t[i], last_g[i] = here, g
+        t[i] = np.clip(np.where(newton, stepped, blind), low[i], high[i])
+        at_end = (safe[i] >= high[i]) | (unsafe[i] <= low[i])
+        i = i[~(close | at_end | (width < 4 * tol[i]))]
+    return Roots(t, measured, last_t, last_g)

@@ -1,1 +1,1 @@
-"""The adaptive estimator behind `verify`. Private."""
+"""Behind `verify`: the hunt for failure regions, and the choice of an estimator. Private."""

@@ -8,13 +8,15 @@ from numpy.linalg import norm
 from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability.sampling._budget import BudgetEndedError, Metered, fails
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._local import NearestOnSurface, Point, Stop, search, visit
-from rbdo_mdao.reliability.verification._runs import BudgetEndedError, Metered, fails
 
 #: Sampling needs only a rough design point.
 TOL = 0.02
 _SAME = 0.95  # Cosine of the angle within which two design points stand for one region.
+_DEEP = 0.3  # From this share of g at the centre below zero, a climb first goes back to the limit.
+_GAIN = 0.98  # A salvage goes on while it brings its point in to this share of the distance.
 
 
 def search_runs(limit: Metered) -> int:
@@ -69,7 +71,7 @@ def climb(
     """
     goal = _NewDesignPoint(reach, known)
     with suppress(AnalysisError, BudgetEndedError):
-        if not limit.value(start) > -0.3 * centre_g:
+        if not limit.value(start) > -_DEEP * centre_g:
             start = _boundary(limit, start, 4)
         if here := visit(limit, start):
             found = search(limit, goal, here, Curvature.zero(limit.size), TOL, 15)
@@ -105,7 +107,7 @@ def salvage(
             mean = failed.mean(axis=0)
             mean *= radius / norm(mean)
             best = _boundary(limit, failed[0] if limit.value(mean) >= 0 else mean, 6, 0.5)
-        gained = norm(best) < 0.98 * radius
+        gained = norm(best) < _GAIN * radius
         spread, idle = (spread, 0) if gained else (spread / 2, idle + 1)
     return best
 

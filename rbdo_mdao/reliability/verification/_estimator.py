@@ -15,18 +15,20 @@ from scipy.stats import chi2
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability.verification._lines import LineSampler
-from rbdo_mdao.reliability.verification._pool import bundled, nearest_region
-from rbdo_mdao.reliability.verification._regions import Survey
-from rbdo_mdao.reliability.verification._runs import (
+from rbdo_mdao.reliability.sampling._budget import (
     FEW_VARIABLES,
     BudgetEndedError,
     Metered,
     Precision,
     Tally,
 )
-from rbdo_mdao.reliability.verification._sampling import IN_VAIN, PlainSampler, importance_sampling
-from rbdo_mdao.reliability.verification._subset import SubsetSampler
+from rbdo_mdao.reliability.sampling._plain import IN_VAIN, PlainSampler
+from rbdo_mdao.reliability.sampling._subset import SubsetSampler
+from rbdo_mdao.reliability.sampling.importance._adaptive import importance_sampling
+from rbdo_mdao.reliability.sampling.lines._adaptive import LineSampler
+from rbdo_mdao.reliability.sampling.lines._lines import Territories
+from rbdo_mdao.reliability.sampling.lines._pool import bundled
+from rbdo_mdao.reliability.verification._regions import Survey
 
 _COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
 _RARE = 0.02  # Below it, subset simulation does.
@@ -209,7 +211,7 @@ class _Verification:
         )
         if tally is None or not len(self.points):
             return tally
-        masses = np.bincount(nearest_region(u, points), weights, len(points))
+        masses = np.bincount(Territories.around(points).owner(u), weights, len(points))
         return replace(tally, masses=masses.astype(float))
 
     def _without_regions(self) -> None:

@@ -15,6 +15,14 @@ from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.sampling._budget import (
+    FEW_VARIABLES,
+    BudgetEndedError,
+    Metered,
+    Precision,
+    fails,
+)
+from rbdo_mdao.reliability.sampling._points import sobol_normals
 from rbdo_mdao.reliability.search._bands import find_band
 from rbdo_mdao.reliability.search._design_point import Finder
 from rbdo_mdao.reliability.search._joint_point import joint_design_point
@@ -28,14 +36,6 @@ from rbdo_mdao.reliability.verification._climb import (
     salvage,
     search_runs,
 )
-from rbdo_mdao.reliability.verification._runs import (
-    FEW_VARIABLES,
-    BudgetEndedError,
-    Metered,
-    Precision,
-    fails,
-    sobol_normals,
-)
 
 _FRUITLESS = 3  # Climbs in a row that find nothing of weight, after which mere hints are dropped.
 _MOST_CLIMBS = 30  # Past so many regions, importance sampling has to find the rest.
@@ -43,6 +43,10 @@ _SCANNED = 4  # members, and design points of each
 _ALIKE = 0.93  # Cosine of the angle within which the members of a large union are searched as one.
 _REMOTE = 3.0  # by its index at the centre, beyond that of the likeliest member
 _SMALLEST_PF = 1e-16  # No failure is sought beyond the ball that leaves out this much.
+# Shares of g at the centre:
+_CLEARLY = 0.05  # A point that is this far from the limit is on one side of it beyond doubt.
+_NEAR_MISS, _UNEXPECTED = 0.7, 0.2  # A probe that is this low, and by this much, is followed.
+_BAND_STRIDE = 0.4  # A pole bends g over more than this distance.
 
 
 @dataclass
@@ -185,7 +189,7 @@ class Survey:
             ends += [] if is_near(downhill, ends) else [downhill]
         limit = self.limit.allowing(self.limit.left, member.limit)
         for end in [*ends, surprise * min(1.0, radius / norm(surprise))]:
-            if (failing := find_band(limit.values_off_centre, end, 0.4)) is not None:
+            if (failing := find_band(limit.values_off_centre, end, _BAND_STRIDE)) is not None:
                 self._climb(member, failing)
 
     def _climb(self, member: Member, start: Array) -> Array | None:
@@ -200,7 +204,7 @@ class Survey:
             trail = limit.trail if found is None else []
         else:  # Gradients may have led away from this failure, to a region that it is no part of.
             stray = found is None or (
-                g < -0.05 * member.centre_g and not joins(whole, start, member.points)
+                g < -_CLEARLY * member.centre_g and not joins(whole, start, member.points)
             )
             trail = [(start, g)] if stray else []
         rough = self._add(member, salvage(whole, trail, member.points, rng))
@@ -261,8 +265,8 @@ def probes(limit: LimitState, radius: float, seed: int) -> Array:
 def _promise(member: Member, u: Array, g: Array) -> Array:
     """Return a guess at how near a new region each probe points to; infinite for no surprise."""
     expected = member.expected(u)
-    hidden = fails(g) & ((expected > 0.05) | (not member.points))
-    near_miss = (g < 0.7) & (g < expected - 0.2) & (expected > 0)
+    hidden = fails(g) & ((expected > _CLEARLY) | (not member.points))
+    near_miss = (g < _NEAR_MISS) & (g < expected - _UNEXPECTED) & (expected > 0)
     # Where g would vanish on the probe's ray. Rays that fail come before any that only promise to.
     crossing = norm(u, axis=1) / (1 - np.clip(np.nan_to_num(g), -0.5, 0.9))
     return np.where(hidden | near_miss, crossing * np.where(fails(g), 1, 2), np.inf)

@@ -1,4 +1,4 @@
-"""What every step of a verification shares: a budget of model runs, and the goal they serve."""
+"""What sampling to a precision needs: a budget of model runs, and the goal that they serve."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import LimitState, Response
-from rbdo_mdao.reliability.sampling._points import normal_points
 
 #: Up to this many variables, islands and holes are both likely and cheap to look for.
 FEW_VARIABLES = 4
+_BATCH_ENTRIES = 2**21
 
 
 class BudgetEndedError(Exception):
@@ -53,6 +53,10 @@ class Metered(LimitState):
         """Return the origin, or a point beside it if the model is singular there."""
         origin = np.zeros(self.size)
         return 1e-4 * np.cos(np.arange(self.size)) if np.isnan(self.value(origin)) else origin
+
+    def batch(self, wanted: int) -> int:
+        """Return how many of these runs can be afforded at once, in runs and in memory."""
+        return min(wanted, self.left, max(_BATCH_ENTRIES // self.size, 64))
 
     def require(self, runs: int) -> None:
         if runs > self.left:
@@ -108,10 +112,6 @@ class Precision:
     def reached(self, tally: Tally) -> bool:
         narrow = tally.pf > 0 and tally.upper - tally.lower <= 2 * self.rtol * tally.pf
         return bool(narrow or tally.upper < self.negligible)
-
-
-def sobol_normals(count: int, size: int, rng: np.random.Generator) -> Array:
-    return np.vstack(list(normal_points(count, size, int(rng.integers(2**63)))))
 
 
 def fails(g: Array) -> NDArray[np.bool_]:

@@ -1,23 +1,54 @@
-"""Fitting outputs to weighted runs, in whichever variables predict unseen runs best."""
+"""Polynomials fitted to weighted runs, in whichever variables predict unseen runs best."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.chaos._expansion import Expansion
 from rbdo_mdao.chaos._fit import fit_best
-from rbdo_mdao.reliability.gpce._surrogate import Features, Piece
+from rbdo_mdao.chaos._polynomial import Polynomial
+from rbdo_mdao.reliability.surrogates._features import Features
+from rbdo_mdao.reliability.surrogates._runs import rms
+from rbdo_mdao.reliability.surrogates._surrogate import Piece
 
 Mask = NDArray[np.bool_]
 
 _EXACT = 1e-9
 _HOPELESS = 0.3  # An error of this share of the output's scatter.
+_ORDER_FOR_LOGS = 3  # High powers of a skew variable would rest on the few largest samples.
 
 
 @dataclass(frozen=True)
-class Fitter:
+class PolynomialPiece(Piece):
+    rows: Indices
+    features: Features
+    polynomial: Polynomial
+    _columns: dict[int, Polynomial] = field(default_factory=dict)
+
+    def values(self, x: Array) -> Array:
+        return self.polynomial(self.features(x))
+
+    def gradients(self, x: Array, column: int) -> Array:
+        if column not in self._columns:
+            self._columns[column] = self.select([column]).polynomial
+        return self._columns[column].derivative(self.features(x)).reshape(
+            x.shape
+        ) * self.features.slopes(x)
+
+    def terms(self, size: int) -> Indices:
+        own = self.polynomial.terms[:, :size]
+        return own[own.sum(axis=1) <= _ORDER_FOR_LOGS] if self.features.floor[:size].any() else own
+
+    def select(self, columns: ArrayLike) -> "PolynomialPiece":
+        chosen = np.asarray(columns)
+        part = replace(self.polynomial, coefficients=self.polynomial.coefficients[:, chosen])
+        return PolynomialPiece(self.rows[chosen], self.features, part)
+
+
+@dataclass(frozen=True)
+class PolynomialFitter:
     """The truncation to fit, None standing for a free choice, and the variables to try."""
 
     order: int | None
@@ -29,20 +60,16 @@ class Fitter:
     def __call__(
         self, x: Array, y: Array, rows: Indices, weights: Array, enough: float
     ) -> tuple[list[Piece], Array]:
-        """Return pieces for the columns of `y`, and their leave-one-out residuals at each run.
-
-        A sparse fit is slow, so by choice it is tried only on outputs whose error is more than the
-        share `enough` of their scatter.
-        """
+        """A sparse fit is slow, so by choice it is tried only where the error is not `enough`."""
         mean = np.average(y, axis=0, weights=weights)
         scatter = np.maximum(rms(y - mean, weights), 1e-14 * abs(mean) + 1e-300)
-        pieces: list[Piece] = []
+        pieces: list[PolynomialPiece] = []
         owners, residuals = np.full(rows.size, -1), np.zeros(y.shape)
         errors = np.full(rows.size, np.inf)
 
         def take(features: Features, fit: Expansion, columns: Indices, better: Mask) -> None:
             owners[columns[better]] = len(pieces)
-            pieces.append(Piece(rows[columns], features, fit.polynomial))
+            pieces.append(PolynomialPiece(rows[columns], features, fit.polynomial))
             residuals[:, columns[better]] = fit.loo_residuals[:, better]
             errors[:] = np.where(owners < 0, np.inf, rms(residuals, weights) / scatter)
 
@@ -81,7 +108,3 @@ class Fitter:
             fit = self._fit(z, y[:, None], weights * trust, sparse)
             residuals = fit.loo_residuals[:, 0]
         return fit
-
-
-def rms(residuals: Array, weights: Array) -> Array:
-    return np.sqrt(np.average(residuals**2, axis=0, weights=weights))

@@ -110,3 +110,7 @@ def closeness(v: Array, centre: Array | float, spread: float) -> Array:
     size = v.shape[1]
     excess = (np.sum((v - centre) ** 2, axis=1) / spread**2 - size) / np.sqrt(2 * size)
     return (1 + (np.maximum(excess, 0) / 2) ** 2) ** -2.0
+
+
+def rms(residuals: Array, weights: Array) -> Array:
+    return np.sqrt(np.average(residuals**2, axis=0, weights=weights))

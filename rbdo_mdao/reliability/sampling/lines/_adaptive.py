@@ -1,13 +1,13 @@
-"""Line sampling over several regions, with a fitted control variate and an audit of its premise.
+"""Lines run until a precision is reached, with a fitted control variate and an audit.
 
-Space is divided among the design points, and each part is crossed by lines parallel to its own
-(Koutsourelakis, Pradlwarter and Schueller 2004). A fitted surface gives the probability on a large
-pool of lines without running the model. The model runs on a few of them, to measure what that sum
-misses. Each batch uses a surface fitted to earlier batches only, so the estimate is unbiased.
+A fitted surface gives the probability on a large pool of lines without running the model. The model
+runs on a few of them, to measure what that sum misses. Each batch uses a surface fitted to earlier
+batches only, so the estimate is unbiased.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.linalg import norm
@@ -15,9 +15,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability.verification._pool import Pool, error_of_parts
-from rbdo_mdao.reliability.verification._roots import find_roots
-from rbdo_mdao.reliability.verification._runs import (
+from rbdo_mdao.reliability.sampling._budget import (
     BudgetEndedError,
     Metered,
     Precision,
@@ -25,6 +23,9 @@ from rbdo_mdao.reliability.verification._runs import (
     fails,
     interval,
 )
+from rbdo_mdao.reliability.sampling._roots import find_roots
+from rbdo_mdao.reliability.sampling.lines._lines import Lines, beyond
+from rbdo_mdao.reliability.sampling.lines._pool import Pool, error_of_parts
 
 _LEAST_LINES = 32  # Fewer say too little about their own scatter.
 _SUSPICION = 12  # Lines to run for each rtol of one line's own half-width, up to the next number.
@@ -39,21 +40,18 @@ _NARROWEST = 0.6  # The audit is sized for rtol, and cannot back a much finer cl
 
 
 @dataclass(frozen=True)
-class Lines:
+class Crossed:
     """Lines of the pool on which the model ran."""
 
-    region: Indices
-    across: Array
+    lines: Lines
     root: Array
     slope: Array
-    #: The probability that each line stands for in its batch.
-    mass: Array
-    #: Where the line leaves its own region's part of space.
+    #: Where each enters its territory.
     start: Array
 
-    def __add__(self, other: "Lines") -> "Lines":
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Lines(*map(np.concatenate, pairs))
+    def __add__(self, other: "Crossed") -> "Crossed":
+        pairs = (self.root, other.root), (self.slope, other.slope), (self.start, other.start)
+        return Crossed(self.lines + other.lines, *map(np.concatenate, pairs))
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Batch:
     predicted: Array
     #: Each line's estimate of what that sum misses.
     misses: Array
-    lines: Lines
+    region: Indices
 
 
 @dataclass
@@ -88,7 +86,7 @@ class LineSampler:
     ) -> None:
         self.limit, self.precision, self.rng = limit, precision, rng
         self.pool = Pool(limit, points, planes, precision.rtol, rng)
-        self.lines: Lines | None = None
+        self.crossed: Crossed | None = None
         self.batches: list[Batch] = []
         self._audited: list[tuple[Array, Array]] = []
 
@@ -102,9 +100,9 @@ class LineSampler:
         with suppress(BudgetEndedError):
             while count:
                 self.pool.learn(self._surface(), earlier)
-                lines = self._run_batch(count, len(earlier))
+                crossed, mass = self._run_batch(count, len(earlier))
                 checks = audits // 2 if len(self.batches) < 2 else min(count // 4, audits // 5) + 2
-                if not self._audit(lines, checks):
+                if not self._audit(crossed, mass, checks):
                     return None
                 if not self.batches:  # The first batch only teaches the surface.
                     count = _LEAST_LINES + 2 * regions
@@ -112,7 +110,7 @@ class LineSampler:
                 tally, scatter, pool_error = self._tally()
                 if tally is None:
                     return None
-                cost = (budget - self.limit.left) / len((self.lines or lines).root)
+                cost = (budget - self.limit.left) / len((self.crossed or crossed).root)
                 count = self._more(tally, scatter, pool_error, cost, len(earlier))
         if count is None:
             return None
@@ -140,78 +138,68 @@ class LineSampler:
 
     def _surface(self) -> Array:
         """Return the points of the failure surface found so far."""
-        lines = self.lines
-        if lines is None:
+        if (crossed := self.crossed) is None:
             return np.zeros((0, self.limit.size))
-        crossed = lines.root > lines.start
-        return self._along(lines.region, lines.across, lines.root)[crossed]
+        return crossed.lines.points(crossed.root)[crossed.root > crossed.start]
 
-    def _along(self, region: Indices, across: Array, t: Array) -> Array:
-        return across + t[:, None] * self.pool.directions[region]
-
-    def _run_batch(self, count: int, inherited: int) -> Lines:
+    def _run_batch(self, count: int, inherited: int) -> tuple[Crossed, Array]:
+        """Return more lines, and the probability that each stands for among them."""
         pool = self.pool
         chosen, chance = pool.choose(count, self.rng)
-        region, across, start = pool.region[chosen], pool.across(chosen), pool.start[chosen]
+        lines, start, predicted = pool.lines(chosen), pool.start[chosen], pool.predicted
         factor = pool.weight[chosen] / chance
-        predicted = pool.probability(pool.root, pool.start)
         # An error of a root changes its line's probability by this many times as much.
-        hazard = 1 + pool.indices[region]
+        hazard = 1 + pool.indices[lines.region]
         part = factor * predicted[chosen] / (pool.weight @ predicted or 1.0)
         tol = self.precision.rtol / (3 * hazard * np.clip(part, 0.1, 1.0))
-        root, slope = find_roots(
-            lambda i, t: self.limit.values(self._along(region[i], across[i], t)),
-            pool.root[chosen],
-            *self._slopes(region, across),
-            (start, np.maximum(start, pool.end)),
-            tol,
-        )
-        found = pool.probability(root, start)
-        lines = Lines(region, across, root, slope, factor * found / count, start)
-        if self.lines is not None:
+        along, ends = partial(lines.values, self.limit), (start, np.maximum(start, pool.end))
+        roots = find_roots(along, pool.root[chosen], *self._slopes(lines), ends, tol)
+        found = beyond(roots.t, start, pool.end)
+        crossed = Crossed(lines, roots.t, roots.slope, start)
+        if self.crossed is not None:
             # Later batches count for more, as their surface has seen more.
-            weight = len(self.lines.root) + inherited
+            weight = len(self.crossed.root) + inherited
             misses = factor * (found - predicted[chosen])
-            self.batches.append(Batch(weight, pool.sums(predicted), misses, lines))
-        self.lines = lines if self.lines is None else self.lines + lines
-        return lines
+            self.batches.append(Batch(weight, pool.sums(predicted), misses, lines.region))
+        self.crossed = crossed if self.crossed is None else self.crossed + crossed
+        return crossed, factor * found / count
 
-    def _slopes(self, region: Indices, across: Array) -> tuple[Array, Array]:
+    def _slopes(self, lines: Lines) -> tuple[Array, Array]:
         """Return the slope that each line is expected to have, and its relative error."""
-        centre_g = self.limit.value(self.limit.centre())
+        centre_g, region = self.limit.value(self.limit.centre()), lines.region
         slope = (centre_g or 1.0) / self.pool.indices[region]
         doubt = np.full(len(region), np.inf)
-        if self.lines is None:
+        if (past := self.crossed) is None:
             return slope, doubt
         for k in np.unique(region):
-            known = (self.lines.region == k) & (self.lines.slope > 0)
+            known = (past.lines.region == k) & (past.slope > 0)
             if known.sum() < 6:
                 continue
-            logs, x = np.log(self.lines.slope[known]), self.lines.across[known]
+            logs, x = np.log(past.slope[known]), past.lines.feet[known]
             mean, trend, misses = logs.mean(), np.zeros(x.shape[1]), logs - logs.mean()
             if len(x) > 2 * x.shape[1] + 4:
                 trend = np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ misses)
                 misses = (misses - x @ trend) / (1 - x.shape[1] / len(x))
-            slope[region == k] = np.exp(mean + across[region == k] @ trend)
+            slope[region == k] = np.exp(mean + lines.feet[region == k] @ trend)
             doubt[region == k] = np.sqrt(np.mean(misses**2)) + 0.03
         return slope, doubt
 
-    def _audit(self, lines: Lines, count: int) -> bool:
+    def _audit(self, crossed: Crossed, mass: Array, count: int) -> bool:
         """Return whether points beyond the roots fail, and points short of them do not."""
-        if not lines.mass.any():
+        if not mass.any():
             return False
-        which = self.rng.choice(len(lines.root), count, p=lines.mass / lines.mass.sum())
-        root, beyond = lines.root[which], 2 * count // 3
+        which = self.rng.choice(len(mass), count, p=mass / mass.sum())
+        root, deep = crossed.root[which], 2 * count // 3
         # Depths are spread over the line's probability, and down to where little of it is left.
-        strata = (np.arange(beyond) + self.rng.random(beyond)) / beyond
+        strata = (np.arange(deep) + self.rng.random(deep)) / deep
         floor = self.precision.rtol / 3
         left = floor + (0.9 - floor) * strata**2
-        gaps = np.geomspace(0.15, 0.7 * root.max(initial=1.0) + 0.5, count - beyond)
-        t = np.r_[-ndtri(left * ndtr(-root[:beyond])), root[beyond:] - gaps]
-        asked = t > lines.start[which]
-        inner = (np.arange(count) < beyond)[asked]
-        g = self.limit.values(self._along(lines.region[which], lines.across[which], t)[asked])
-        self._audited.append((strata[asked[:beyond]], np.isnan(g[inner])))
+        gaps = np.geomspace(0.15, 0.7 * root.max(initial=1.0) + 0.5, count - deep)
+        t = np.r_[-ndtri(left * ndtr(-root[:deep])), root[deep:] - gaps]
+        asked = t > crossed.start[which]
+        inner = (np.arange(count) < deep)[asked]
+        g = self.limit.values(crossed.lines.points(t, which)[asked])
+        self._audited.append((strata[asked[:deep]], np.isnan(g[inner])))
         return bool(np.all(fails(g) == inner))
 
     def _tally(self) -> tuple[Tally | None, float, float]:
@@ -239,7 +227,7 @@ class LineSampler:
         half = float(norm([scatter, pool_error, _UNSEEN * self.precision.rtol]))
         half = max(half, _NARROWEST * self.precision.rtol)
 
-        region = np.concatenate([batch.lines.region for batch in self.batches])
+        region = np.concatenate([batch.region for batch in self.batches])
         masses = sums.mean(axis=0) + np.bincount(region, weights * misses, sums.shape[1])
         depth, broken = map(np.concatenate, zip(*self._audited, strict=True))
         failed_runs = float(depth @ broken / depth.sum())

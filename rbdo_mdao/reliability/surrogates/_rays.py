@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 from numpy.linalg import norm
-from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtri_exp
 
 from rbdo_mdao._arrays import Array
@@ -14,6 +13,7 @@ from rbdo_mdao.reliability._estimate import MAX_INDEX, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
 from rbdo_mdao.reliability.sampling._anchors import NEGLIGIBLE
 from rbdo_mdao.reliability.sampling._points import normal_points
+from rbdo_mdao.reliability.sampling._roots import Brackets
 
 #: A one-sided limit at any design: its row, sign and bound.
 Key = tuple[int, float, float]
@@ -134,8 +134,10 @@ def _index(side: OutputLimit, way: Array, g: Array, reach: float) -> Value:
     back = -1.0 if g[0] < 0 else 1.0
     ends = back * reach * _STEPS[step - 1 : step + 1]
     if crossed:
-        known = dict(zip(ends, g[step - 1 : step + 1], strict=True))
-        t = brentq(lambda t: known[t] if t in known else side.value(t * way), *ends, xtol=1e-10)
+        bracket = Brackets(
+            np.zeros(1, dtype=np.intp), abs(ends)[:, None], g[step - 1 : step + 1, None], g[:1] < 0
+        )
+        t = back * bracket.refined(lambda _, t: side.values(back * t[:, None] * way), 1e-9).t[0]
         return Value(t, lambda: -side.sensitivity(t * way) / (side.gradient(t * way) @ way or 1.0))
     if np.isinf(index):  # The output has no scatter, so only its value can guide an optimizer.
         scale = side.scale or 1.0

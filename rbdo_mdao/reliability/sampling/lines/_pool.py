@@ -6,8 +6,9 @@ from scipy.special import logsumexp, ndtr, ndtri, stdtrit
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState
-from rbdo_mdao.reliability.verification._runs import sobol_normals
-from rbdo_mdao.reliability.verification._surface import Basis, fit
+from rbdo_mdao.reliability.sampling._points import sobol_normals
+from rbdo_mdao.reliability.sampling.lines._lines import Lines, Territories, beyond
+from rbdo_mdao.reliability.sampling.lines._surface import Basis, fit
 
 _PARTS = 8  # independent scrambles, whose differences give the pool's own error
 _MOST_ENTRIES = 2**24
@@ -15,12 +16,6 @@ _SHARES = np.array([0.25, 0.375, 0.375])  # of lines spread narrowly, normally a
 _ONE_BUNDLE = 0.4  # Cosine of the angle within which planes share one direction of lines.
 _FACING = 0.2
 _START = -5.0  # Lines begin here if no other region cuts them short.
-
-
-def nearest_region(u: Array, points: Array) -> Indices:
-    """Return for each row of `u` the design point whose tangent plane it lies farthest beyond."""
-    indices = norm(points, axis=1)
-    return np.argmax(u @ points.T / indices - indices, axis=1)
 
 
 def error_of_parts(parts: Array) -> float:
@@ -67,14 +62,14 @@ class Pool:
         rng: np.random.Generator,
     ) -> None:
         self._limit, self._planes, self._rng, self._rtol = limit, planes, rng, rtol
-        self.points, self.indices = points, norm(points, axis=1)
-        self.directions = points / self.indices[:, None]
+        self.points, self.territories = points, Territories.around(points)
+        self.indices, self.directions = self.territories.radii, self.territories.directions
         #: Lines are cut where what lies beyond is a small part of the error allowed.
         self.end = float(-ndtri(max(ndtr(-self.indices.min()) * rtol * 1e-5, 1e-300)))
         self._bases = []
-        for point, direction in zip(points, self.directions, strict=True):
-            centres = self._across(1.5 * sobol_normals(32, limit.size, rng), direction)
-            self._bases.append(Basis(limit.response.transform, point, direction, centres))
+        for k, direction in enumerate(self.directions):
+            centres = self.territories.lines(1.5 * sobol_normals(32, limit.size, rng), k).feet
+            self._bases.append(Basis(limit.response.transform, points[k], direction, centres))
         self._coefficients: dict[int, Array] = {}
         self._lowest = -np.inf
         self._fill(max(2 ** int(np.log2(2**17 / max(limit.size, 32))) // _PARTS, 32))
@@ -91,12 +86,13 @@ class Pool:
         self._features, weights, starts, orders, squares = [], [], [], [], []
         self._unfitted = np.empty((len(self.points), len(self._base)))
         for k, direction in enumerate(self.directions):
-            across = self._across(self._base, direction)
+            lines = self.territories.lines(self._base, k)
+            across = lines.feet
             squares.append(np.sum(across**2, axis=1))
             logs = np.outer(squares[k], 1 - spreads**-2) / 2 - (size - 1) * np.log(spreads)
             weights.append(np.exp(-logsumexp(logs, b=_SHARES, axis=1)) / len(across))
             self._unfitted[k] = self._first_guess(across, k)
-            starts.append(self._starts(across, k))
+            starts.append(np.maximum(lines.start, _START))
             self._features.append(np.hstack(self._bases[k](across), dtype=np.float32))
             orders.append(across[:, np.argmin(abs(direction))])
         self.weight, self.start = np.concatenate(weights), np.concatenate(starts)
@@ -115,13 +111,13 @@ class Pool:
         # A polynomial runs wild away from its data.
         self.root = np.clip(roots.ravel(), np.maximum(self._nearest, self._lowest), self.end)
 
-    def across(self, lines: Indices) -> Array:
-        """Return the points of these lines that are nearest the origin."""
-        base = self._base[lines % len(self._base)]
-        return self._across(base, self.directions[self.region[lines]])
+    def lines(self, chosen: Indices) -> Lines:
+        return self.territories.lines(self._base[chosen % len(self._base)], self.region[chosen])
 
-    def probability(self, root: Array, start: Array) -> Array:
-        return np.maximum(ndtr(-np.maximum(root, start)) - ndtr(-self.end), 0.0)
+    @property
+    def predicted(self) -> Array:
+        """The probability along each line, by the fitted surface."""
+        return beyond(self.root, self.start, self.end)
 
     def sums(self, probability: Array) -> Array:
         """Return each independent part's estimate of each region's probability."""
@@ -149,11 +145,11 @@ class Pool:
         """Fit each region to points of the failure surface, at this design and `earlier` ones."""
         u = np.vstack([earlier, surface, self.points])
         old = np.arange(len(u)) < len(earlier)
-        region = nearest_region(u, self.points)
+        region = self.territories.owner(u)
         distance = np.sum(u * self.directions[region], axis=1)
-        for k, direction in enumerate(self.directions):
+        for k in range(len(self.points)):
             if (own := region == k).sum() > 3:
-                across = self._across(u[own], direction)
+                across = self.territories.lines(u[own], k).feet
                 rise, groups = distance[own] - self._first_guess(across, k), self._bases[k](across)
                 trust = 1 / (1 + np.maximum(rise, 0) ** 2 + np.maximum(-rise - 1, 0))
                 self._coefficients[k] = fit(groups, rise, trust, old[own])
@@ -162,17 +158,17 @@ class Pool:
         most = _MOST_ENTRIES * (1 if self._planes is None else 4)
         # More lines cost no model runs, so the pool grows until its own error hardly matters.
         while 4 * sum(features.size for features in self._features) <= most:
-            parts = self.sums(self.probability(self.root, self.start)).sum(axis=1)
+            parts = self.sums(self.predicted).sum(axis=1)
             if error_of_parts(parts) <= 0.3 * self._rtol * parts.mean():
                 break
             self._fill(4 * len(self._base) // _PARTS)
 
     def moved(self, earlier: Array) -> Array:
         """Return points of an earlier design's surface, moved by the mean shift to this one."""
-        region, moved = nearest_region(earlier, self.points), earlier.copy()
+        region, moved = self.territories.owner(earlier), earlier.copy()
         for k in set(region) & set(self._coefficients):
             own, direction = region == k, self.directions[k]
-            across = self._across(earlier[own], direction)
+            across = self.territories.lines(earlier[own], k).feet
             features = np.hstack(self._bases[k](across))
             roots = self._first_guess(across, k) + features @ self._coefficients[k]
             moved[own] += np.median(roots - earlier[own] @ direction) * direction
@@ -182,13 +178,3 @@ class Pool:
         if self._planes is None:
             return np.full(len(across), self.indices[k])
         return _crossing(self._planes, across, self.directions[k])
-
-    def _starts(self, across: Array, k: int) -> Array:
-        """Return where each line enters the part of space that `nearest_region` gives region k."""
-        others = np.arange(len(self.points)) != k
-        lead = across @ self.directions[others].T - self.indices[others] + self.indices[k]
-        return np.max(lead / (1 - self.directions[others] @ self.directions[k]), 1, initial=_START)
-
-    @staticmethod
-    def _across(u: Array, direction: Array) -> Array:
-        return u - np.sum(u * direction, axis=1, keepdims=True) * direction

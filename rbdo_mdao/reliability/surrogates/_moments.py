@@ -11,12 +11,11 @@ from rbdo_mdao.chaos._expansion import Expansion
 from rbdo_mdao.chaos._fit import fit
 from rbdo_mdao.chaos._terms import terms, union
 from rbdo_mdao.reliability._estimate import Value
-from rbdo_mdao.reliability.gpce._surrogate import Piece, SurrogateResponse
 from rbdo_mdao.reliability.moments._weighted import Moments
 from rbdo_mdao.reliability.sampling._points import normal_points
+from rbdo_mdao.reliability.surrogates._surrogate import Piece, SurrogateResponse
 
 _POINTS = 2**12
-_ORDER_FOR_LOGS = 3  # High powers of a skew variable would rest on the few largest samples.
 
 
 def _points(response: SurrogateResponse, basis: Basis) -> Array:
@@ -56,9 +55,7 @@ class _Projection:
 
     def __post_init__(self) -> None:
         size = self.response.size
-        own = self.piece.polynomial.terms[:, :size]
-        if self.piece.features.floor[:size].any():
-            own = own[own.sum(axis=1) <= _ORDER_FOR_LOGS]
+        own = self.piece.terms(size)
         self._basis = Basis.of_law(self.response.transform, union(own, terms(size, 1, None)))
         self._u = _points(self.response, self._basis)
         self._inputs = self.response.model_inputs(self._u)
@@ -79,7 +76,7 @@ class _Projection:
         """Return the derivative in p of one output's mean (0) or standard deviation (1)."""
         if column not in self._slopes:
             response, size = self.response, self.response.size
-            gradients = self.piece.select([column]).gradients(self._inputs)[:, 0]
+            gradients = self.piece.gradients(self._inputs, column)
             by_input = response.transform.pullback_inputs(self._u, gradients[:, :size])
             by_input[:, response.passed] += gradients[:, size:]
             expansion, rest = self._split(np.c_[self._y[:, column], by_input])

@@ -10,15 +10,18 @@ from scipy.special import ndtri
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit
 from rbdo_mdao.reliability._two_sided import either_side
-from rbdo_mdao.reliability.gpce._rays import key_of, reach_of
-from rbdo_mdao.reliability.gpce._surrogate import sides_of
-from rbdo_mdao.reliability.gpce._training import TOLERATED, Trained, scatter
 from rbdo_mdao.reliability.sampling._estimate import noted
+from rbdo_mdao.reliability.surrogates._rays import key_of, reach_of
+from rbdo_mdao.reliability.surrogates._surrogate import sides_of
+from rbdo_mdao.reliability.surrogates._training import TOLERATED, Trained, scatter
 
 _SAMPLES = 2**13
+_FAR_OFF = 0.25  # A miss of this share of the distance from the limit is no mere inaccuracy.
 
 
-def judged(estimate: Estimate, limit: LimitState, target: float | None, on: Trained) -> Estimate:
+def judged(
+    estimate: Estimate, limit: LimitState, target: float | None, on: Trained, mend: str
+) -> Estimate:
     """Return the estimate for `limit`, an event on the surrogate, with any doubts about it."""
     beta = estimate.beta.value
     doubt = _misfit(limit, beta, target, on) or _contradiction(limit, beta, target, on)
@@ -27,8 +30,11 @@ def judged(estimate: Estimate, limit: LimitState, target: float | None, on: Trai
         if nearest > 1.5 + np.sqrt(on.frame.size):
             doubt = "the surrogate fails in a region where the model was not run"
     if doubt:
-        mend = "change order, give more points, or use a method that samples the model itself"
-        estimate = noted(estimate, Status.DOUBTFUL, f"{doubt}; {mend}")
+        estimate = noted(
+            estimate,
+            Status.DOUBTFUL,
+            f"{doubt}; {mend}, or use a method that samples the model itself",
+        )
     return _with_failed_runs(estimate, limit, on)
 
 
@@ -47,7 +53,7 @@ def _misfit(limit: LimitState, beta: float, target: float | None, on: Trained) -
                 f"which is {error / (slope or 1e-300):.2g} in the index"
             )
         if abs(index) >= reach and _has_spikes(side, on, reach):
-            return "the output has spikes that no polynomial follows, and may fail within them"
+            return "the output has spikes that no surrogate follows, and may fail within them"
     return ""
 
 
@@ -56,7 +62,7 @@ def _has_spikes(side: OutputLimit, on: Trained, reach: float) -> bool:
     fitted = side.of_outputs(on.surrogate.values(on.x))
     missed = abs(side.of_outputs(on.y) - fitted)
     room = np.maximum(abs(fitted), abs(side.value(np.zeros(side.size))))
-    return bool(((missed > 0.25 * room) & (norm(on.v, axis=1) < reach - 1)).any())
+    return bool(((missed > _FAR_OFF * room) & (norm(on.v, axis=1) < reach - 1)).any())
 
 
 def _index_and_slope(side: OutputLimit, on: Trained, reach: float) -> tuple[float, float]:
@@ -76,7 +82,9 @@ def _contradiction(limit: LimitState, beta: float, target: float | None, on: Tra
     radius = norm(on.v, axis=1)
     true, fitted = limit.of_outputs(on.y), limit.of_outputs(on.surrogate.values(on.x))
     centre = limit.value(np.zeros(limit.size))
-    wrong = (true < 0) & (fitted > 0.25 * abs(centre)) & (radius < reach_of(target)) & (beta > 1)
+    wrong = (
+        (true < 0) & (fitted > _FAR_OFF * abs(centre)) & (radius < reach_of(target)) & (beta > 1)
+    )
     if not wrong.any():
         return ""
     where = limit.response.evaluator.inputs.describe(on.x[wrong][radius[wrong].argmin()])

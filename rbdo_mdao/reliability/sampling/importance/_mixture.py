@@ -1,6 +1,6 @@
-"""Normal mixtures in u, fitted to weighted failures by the cross-entropy rule.
+"""Normal mixtures in u: their points, the weights of those, and their fit to weighted failures.
 
-See Kurtz and Song (2013). A fit keeps only what its sample can show, since noise in a proposal
+A fit (Kurtz and Song 2013) keeps only what its sample can show, since noise in a proposal
 inflates the weights exponentially with the number of variables.
 """
 
@@ -11,6 +11,7 @@ from numpy.linalg import norm
 from scipy.special import logsumexp
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability.sampling._points import sobol_normals
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,25 @@ class Component:
         return np.log(self.share) - volume - squares / 2
 
 
-def log_density(mixture: list[Component], u: Array) -> Array:
-    return logsumexp([component.log_density(u) for component in mixture], axis=0)
+def likelihood_ratios(mixture: list[Component], u: Array) -> Array:
+    """Return the weights of points drawn from a mixture (Veach and Guibas 1995)."""
+    density = logsumexp([component.log_density(u) for component in mixture], axis=0)
+    return np.exp(-np.sum(u * u, axis=1) / 2 - density)
+
+
+def drawn(mixture: list[Component], count: int, rng: np.random.Generator) -> Array:
+    """Return Sobol points of a mixture, with each component's share of them."""
+    ends = np.cumsum([component.share for component in mixture])
+    which = np.searchsorted(ends / ends[-1], (np.arange(count) + rng.random()) / count)
+    u = sobol_normals(count, mixture[0].mean.size, rng)
+    for k, component in enumerate(mixture):
+        u[which == k] = component.draw(u[which == k])
+    return u
+
+
+def effective_count(weights: Array) -> float:
+    """Return the number of equal weights that would be as precise (Kish 1965)."""
+    return float(1 / np.sum((weights / weights.sum()) ** 2)) if weights.any() else 0.0
 
 
 def rescaled(mixture: list[Component], total: float) -> list[Component]:

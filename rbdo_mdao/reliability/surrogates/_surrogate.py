@@ -1,54 +1,42 @@
-"""Polynomials in the model's inputs, which stand in for the model inside a limit state."""
+"""Functions of the model's inputs, which stand in for the model inside a limit state."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.chaos._polynomial import Polynomial
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
 
 
-@dataclass(frozen=True)
-class Features:
-    """The variables of a polynomial: each input, or its logarithm where `floor` is positive.
-
-    Below the floor the logarithm turns into a straight line, so that it is defined everywhere.
-    """
-
-    floor: Array
-
-    def __call__(self, x: Array) -> Array:
-        if not self.floor.any():
-            return x
-        return np.where(self.floor > 0, np.arcsinh(x / np.where(self.floor, self.floor, 1.0)), x)
-
-    def slopes(self, x: Array) -> Array:
-        return 1 / np.where(self.floor > 0, np.hypot(x, self.floor), 1.0)
-
-
-@dataclass(frozen=True)
-class Piece:
-    """One polynomial, with a column for each of the outputs `rows`."""
+class Piece(ABC):
+    """One fitted function of the model's input vector x, with a column for each of `rows`."""
 
     rows: Indices
-    features: Features
-    polynomial: Polynomial
 
+    @abstractmethod
     def values(self, x: Array) -> Array:
-        return self.polynomial(self.features(x))
+        """Return every column at each row of x."""
 
-    def gradients(self, x: Array) -> Array:
-        """Return the derivatives in x, with shape (points, rows, inputs)."""
-        slopes = self.polynomial.derivative(self.features(x)).reshape(len(x), self.rows.size, -1)
-        return slopes * self.features.slopes(x)[:, None, :]
+    @abstractmethod
+    def gradients(self, x: Array, column: int) -> Array:
+        """Return the derivative of one column at each row of x."""
 
-    def select(self, columns: ArrayLike) -> "Piece":
-        """Return the piece for some of its columns."""
-        chosen = np.asarray(columns)
-        part = replace(self.polynomial, coefficients=self.polynomial.coefficients[:, chosen])
-        return Piece(self.rows[chosen], self.features, part)
+    def terms(self, size: int) -> Indices:
+        """Return the exponents of its terms in the random variables; the rest is sampled."""
+        return np.zeros((1, size), dtype=np.intp)
+
+
+class Fitter(Protocol):
+    def __call__(
+        self, x: Array, y: Array, rows: Indices, weights: Array, enough: float
+    ) -> tuple[list[Piece], Array]:
+        """Return pieces for the outputs `rows`, and their leave-one-out residuals, shaped as `y`.
+
+        `y` has a column for each of `rows`, and no failed run. The weights say where the fit
+        matters. An error below the share `enough` of an output's scatter is worth no more work.
+        """
 
 
 class Surrogate:
@@ -69,7 +57,7 @@ class Surrogate:
     def gradients(self, x: Array, row: int) -> Array:
         """Return the derivative of one output at each point."""
         piece, column = self._places[row]
-        return piece.gradients(x)[:, column]
+        return piece.gradients(x, column)
 
     def only(self, rows: set[int]) -> "Surrogate":
         """Return the surrogate without the pieces that these outputs do not need."""

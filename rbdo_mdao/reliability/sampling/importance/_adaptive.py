@@ -1,76 +1,27 @@
-"""Estimators that count failed points, and so assume nothing about the shape of a region."""
+"""A mixture that adapts to the failures it meets, sampled until a precision is reached."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.linalg import norm
 from numpy.typing import NDArray
-from scipy.special import betaincinv, ndtr
+from scipy.special import ndtr
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability.verification._mixture import (
+from rbdo_mdao.reliability.sampling._budget import Metered, Precision, Tally, fails, interval
+from rbdo_mdao.reliability.sampling.importance._mixture import (
     Component,
     defended,
-    log_density,
+    drawn,
+    effective_count,
+    likelihood_ratios,
     refitted,
     rescaled,
     split,
 )
-from rbdo_mdao.reliability.verification._runs import (
-    Metered,
-    Precision,
-    Tally,
-    fails,
-    interval,
-    sobol_normals,
-)
 
-_MOST_ENTRIES = 2**21  # of one batch
 _MOST_FITTED = 3000  # failures
-IN_VAIN = 10_000  # Runs without a failure after which plain sampling settles for a bound.
 _PATIENCE = 4000  # Runs after which a proposal that still gives wild weights is abandoned.
-
-
-class PlainSampler:
-    """Sampling of the inputs' own law. Its binomial interval is on the safe side for Sobol."""
-
-    def __init__(self, limit: Metered, rng: np.random.Generator) -> None:
-        self.limit, self.rng = limit, rng
-        self.count = self.failed = self.broken = 0
-        # A table of samples is drawn without replacement: a row seen twice is no new evidence.
-        rows = limit.response.law.table_rows
-        self._unseen = None if rows is None else rng.permutation(rows)
-
-    @property
-    def exhausted(self) -> bool:
-        return self._unseen is not None and not self._unseen.size
-
-    def _draw(self, count: int) -> Array:
-        if self._unseen is None:
-            return sobol_normals(count, self.limit.size, self.rng)
-        rows, self._unseen = self._unseen[:count], self._unseen[count:]
-        return self.limit.response.law.points_of(rows)
-
-    def add(self, count: int) -> Tally:
-        count = min(count, self.limit.left, max(_MOST_ENTRIES // self.limit.size, 64))
-        self.limit.require(max(count, 1))
-        g = self.limit.values(self._draw(count), remember=False)
-        self.count += g.size
-        self.failed += int(fails(g).sum())
-        self.broken += int(np.isnan(g).sum())
-        k, n = self.failed, self.count
-        lower = betaincinv(k, n - k + 1, 0.025) if k else 0.0  # Clopper and Pearson (1934)
-        upper = betaincinv(k + 1, n - k, 0.975) if k < n else 1.0
-        return Tally("plain sampling", k / n, lower, upper, failed_runs=self.broken / (k or 1))
-
-    def finish(self, tally: Tally, precision: Precision) -> Tally:
-        while self.limit.left > 0 and not (precision.reached(tally) or self.exhausted):
-            if self.count >= IN_VAIN and not self.failed:
-                break
-            excess = ((tally.upper - tally.lower) / (2 * precision.rtol * (tally.pf or 1e-9))) ** 2
-            more = int(self.count * min(excess - 1, 3)) + 32
-            tally = self.add(more if self.failed else min(more, IN_VAIN - self.count))
-        return tally
 
 
 @dataclass(frozen=True)
@@ -108,16 +59,16 @@ def importance_sampling(
     stages: list[_Stage] = []
     tally, seen, count = None, 0, 128 + 16 * len(points) + 2 * limit.size
     u, weights = np.zeros((0, limit.size)), np.zeros(0)
-    while (count := min(count, limit.left, max(_MOST_ENTRIES // limit.size, 64))) >= 16:
+    while (count := limit.batch(count)) >= 16:
         proposal = defended(mixture, radius)
-        known = _effective(weights)
+        known = effective_count(weights)
         stages.append(_run_stage(limit, proposal, count, 1 + min(known, 300.0), rng))
         seen += count
         u = np.vstack([stage.u for stage in stages])
         total = sum(stage.weight * stage.count for stage in stages)
         weights = np.concatenate([stage.weight / total * stage.ratios for stage in stages])
         count = max(count, seen // 2)
-        if _effective(weights) >= 30:
+        if effective_count(weights) >= 30:
             tally = _tally(stages, weights, total)
             # One heavy weight hints at others like it that have not come up.
             even = weights.max() < 0.5 * precision.rtol * tally.pf
@@ -151,15 +102,10 @@ def _first_mixture(points: Array) -> list[Component]:
 def _run_stage(
     limit: Metered, proposal: list[Component], count: int, weight: float, rng: np.random.Generator
 ) -> _Stage:
-    ends = np.cumsum([component.share for component in proposal])
-    which = np.searchsorted(ends / ends[-1], (np.arange(count) + rng.random()) / count)
-    u = sobol_normals(count, limit.size, rng)
-    for k, component in enumerate(proposal):
-        u[which == k] = component.draw(u[which == k])
+    u = drawn(proposal, count, rng)
     g = limit.values(u, remember=False)
     u, g = u[fails(g)], g[fails(g)]
-    ratios = np.exp(-np.sum(u * u, axis=1) / 2 - log_density(proposal, u))
-    return _Stage(count, u, ratios, np.isnan(g), weight)
+    return _Stage(count, u, likelihood_ratios(proposal, u), np.isnan(g), weight)
 
 
 def _adapted(mixture: list[Component], u: Array, weights: Array) -> list[Component]:
@@ -176,16 +122,11 @@ def _adapted(mixture: list[Component], u: Array, weights: Array) -> list[Compone
     # Truncation (Ionides 2008) stops a few points from deciding the fit.
     weights = np.minimum(weights, weights.sum() / np.sqrt(len(weights)))
     if len(mixture) < 12:
-        mixture = split(mixture, _effective(weights))
+        mixture = split(mixture, effective_count(weights))
     step = 1 + len(u) // _MOST_FITTED
     heavy = weights > step * np.mean(weights)
     kept = heavy | (np.arange(len(u)) % step == 0)
     return refitted(mixture, u[kept], np.where(heavy, weights, step * weights)[kept])
-
-
-def _effective(weights: Array) -> float:
-    """Return the number of equal weights that would be as precise (Kish 1965)."""
-    return float(1 / np.sum((weights / weights.sum()) ** 2)) if weights.any() else 0.0
 
 
 def _tally(stages: list[_Stage], weights: Array, total: float) -> Tally:

@@ -10,8 +10,8 @@ from scipy.optimize import nnls
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._method import Task
-from rbdo_mdao.reliability.gpce._fitting import Fitter, rms
-from rbdo_mdao.reliability.gpce._rays import (
+from rbdo_mdao.reliability.sampling._points import normal_points
+from rbdo_mdao.reliability.surrogates._rays import (
     Key,
     Ray,
     find_rays,
@@ -20,9 +20,14 @@ from rbdo_mdao.reliability.gpce._rays import (
     ray_indices,
     reach_of,
 )
-from rbdo_mdao.reliability.gpce._runs import Frame, Runs, closeness
-from rbdo_mdao.reliability.gpce._surrogate import Piece, Surrogate, SurrogateResponse, sides_of
-from rbdo_mdao.reliability.sampling._points import normal_points
+from rbdo_mdao.reliability.surrogates._runs import Frame, Runs, closeness, rms
+from rbdo_mdao.reliability.surrogates._surrogate import (
+    Fitter,
+    Piece,
+    Surrogate,
+    SurrogateResponse,
+    sides_of,
+)
 
 _ROUNDS = 8
 _AIM = 0.01  # The error in the index at which no more points are added: 3% of pf at an index of 3.
@@ -35,6 +40,11 @@ _BULK_WEIGHT = 0.02  # Of a run near the centre, in a fit that is aimed at a fai
 _LEAST_WEIGHT = 2e-3
 _MOST_AXES = 100
 _CANDIDATES = 2**14
+_STOCKED = 0.75  # A place that holds this share of its runs gets no more.
+_SAME_SITE = 1.2  # Places this near one another share their runs.
+_FARTHEST_JUDGED = 4.5  # Without a target, other failures are sought as if the index were this.
+# Twice the logarithm of how much less a region adds to pf, up to which it gets all runs, or any.
+_MAJOR, _MINOR = 7, 14
 
 
 @dataclass
@@ -118,7 +128,7 @@ class Trainer:
     def _fill(self, centre: Array, spread: float, wanted: int) -> int:
         """Make up the runs around a point to about the number wanted, and return how many ran."""
         held = self._held(centre, spread)
-        if held >= 0.75 * wanted:
+        if held >= _STOCKED * wanted:
             return 0
         v = centre + spread * self.frame.draw(int(np.ceil(wanted - held)), len(self.runs.x))
         if self.adaptive:
@@ -195,7 +205,7 @@ class Trainer:
 
         def ask(u: Array, points: int, row: int | None) -> None:
             centre = self.frame.padded(u)
-            site = next((s for s in sites if norm(s.centre - centre) < 1.2), None)
+            site = next((s for s in sites if norm(s.centre - centre) < _SAME_SITE), None)
             if site is None:
                 sites.append(site := _Site(centre, points))
             elif points > site.points:
@@ -207,7 +217,7 @@ class Trainer:
         for task in tasks:
             reach, keys = reach_of(task.target), [key_of(side) for side in sides_of(task.limit)]
             index = joined(task.limit, ray_indices(response, trained.rays, keys, reach)).value
-            judged_at = min(index, 4.5) if task.target is None else task.target
+            judged_at = min(index, _FARTHEST_JUDGED) if task.target is None else task.target
             if index > judged_at - 1 and judged_at > 0:
                 radius = max(radius, judged_at + 0.8)
             if abs(index) >= reach:
@@ -217,9 +227,9 @@ class Trainer:
                 continue
             decisive = task.target is None or abs(index - task.target) < 1
             for key, u in _surface_points(task.limit, trained.rays, reach):
-                share = u @ u - index**2  # Twice the logarithm of how much less it adds to pf.
-                if share < 14:
-                    ask(u, self._local_points if decisive and share < 7 else 3, key[0])
+                share = u @ u - index**2
+                if share < _MINOR:
+                    ask(u, self._local_points if decisive and share < _MAJOR else 3, key[0])
         return sites, radius
 
     def _refined_everywhere(self, trained: Trained) -> Trained:

@@ -1,21 +1,17 @@
-"""Weighted normal samples around anchors, and the derivative of their estimate."""
+"""A fixed sample of a mixture that follows the anchors, whose estimate is smooth in the design."""
 
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import ndtri, softmax
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.sampling._anchors import Anchor
 from rbdo_mdao.reliability.sampling._crossing import Crossing, Ranking
-from rbdo_mdao.reliability.sampling._estimate import (
-    FailedRuns,
-    Sample,
-    weighted_rows,
-)
+from rbdo_mdao.reliability.sampling._estimate import FailedRuns, Sample, weighted_rows
 from rbdo_mdao.reliability.sampling._limits import performance_at
 from rbdo_mdao.reliability.sampling._points import (
     REPLICATES,
@@ -23,47 +19,40 @@ from rbdo_mdao.reliability.sampling._points import (
     pick_points,
     replicated_points,
 )
+from rbdo_mdao.reliability.sampling.importance._mixture import Component, likelihood_ratios
 
 _CACHED = 2**14  # Samples up to this size are kept, so that derivatives need not rerun any.
 
 
 class Cloud:
-    """Normal samples around each anchor.
-
-    Where clouds overlap, each counts in proportion to its density times that of its anchor. Any
-    such rule is unbiased (Veach and Guibas 1995), and this one is smooth in the design.
-    """
+    """A normal cloud of `counts` points around each anchor."""
 
     def __init__(
         self, limit: LimitState, anchors: list[Anchor], counts: list[int], seed: int, side: float
     ) -> None:
         self._limit, self._anchors, self._counts, self._seed = limit, anchors, counts, seed
-        self._side, self._centres = side, np.array([anchor.u for anchor in anchors])
+        pairs = zip(anchors, counts, strict=True)
+        self._side, self._mixture = side, [Component.round(n, a.u, a.spread) for a, n in pairs]
         g, weights = np.empty((2, sum(counts)))
         self._sums = np.zeros(REPLICATES)
         self.inside = np.empty(g.size, dtype=bool)
-        for j, replicate, rows, u, ratio in self._chunks():
+        for _, replicate, rows, u in self._chunks():
             g[rows] = performance_at(limit, u, remember=g.size <= _CACHED)
-            log_mixture = logsumexp(self._log_shares(u), axis=1)
-            weights[rows] = ratio * np.exp(-(anchors[j].radius ** 2) / 2 - log_mixture) / counts[j]
+            weights[rows] = likelihood_ratios(self._mixture, u)
             self.inside[rows] = (g[rows] < 0) == (side > 0)
             self._sums[replicate] += weights[rows] @ self.inside[rows]
         self._g, self.weights, self._order = g, weights, np.argsort(g)
 
-    def _chunks(self) -> Iterator[tuple[int, int, slice, Array, Array]]:
-        """Yield the anchor, the replicate, the positions, the points and their density ratio."""
-        start, (width, size) = 0, self._centres.shape
+    def _chunks(self) -> Iterator[tuple[int, int, slice, Array]]:
+        """Yield the anchor, the replicate, the positions and the points."""
+        start, size, width = 0, self._limit.size, len(self._counts)
         for j, count in enumerate(self._counts):
             for replicate, steps in replicated_points(count, size, self._seed, width=width):
-                wide, ratio = self._anchors[j].widened(steps)
-                yield j, replicate, slice(start, start + len(wide)), self._centres[j] + wide, ratio
+                yield j, replicate, slice(start, start + len(steps)), self._mixture[j].draw(steps)
                 start += len(steps)
 
-    def _log_shares(self, u: Array) -> Array:
-        return u @ self._centres.T - np.sum(self._centres**2, axis=1)
-
     def _points(self, positions: Indices) -> Array:
-        return pick_points((u for *_, u, _ in self._chunks()), positions)
+        return pick_points((u for *_, u in self._chunks()), positions)
 
     @cached_property
     def failed_runs(self) -> FailedRuns:
@@ -94,7 +83,7 @@ class Cloud:
     def _score(self) -> tuple[Array, Array]:
         response = self._limit.response
         sums = np.zeros((REPLICATES, response.p.size))
-        for _, replicate, rows, u, _ in self._chunks():
+        for _, replicate, rows, u in self._chunks():
             with np.errstate(all="ignore"):
                 weights = self._side * self.weights[rows] * self.inside[rows]
                 sums[replicate] += weights @ response.transform.score(u)
@@ -127,9 +116,13 @@ class Cloud:
         by_log_weight[self._order[::way]] = np.r_[np.cumsum(by_mass[::-way])[::-1], 0.0]
         by_log_weight *= self.weights
 
-        centres, pulls = self._centres, np.zeros(self._centres.shape)
-        for j, _, rows, u, _ in self._chunks():
-            shares = by_log_weight[rows, None] * softmax(self._log_shares(u), axis=1)
-            pulls += 2 * shares.sum(axis=0)[:, None] * centres - shares.T @ u
-            pulls[j] -= shares.sum() * centres[j] + shares.sum(axis=0) @ centres
+        pulls = np.zeros((len(self._mixture), self._limit.size))
+        for j, _, rows, u in self._chunks():
+            shares = softmax([component.log_density(u) for component in self._mixture], axis=0)
+            pulls[j] -= by_log_weight[rows] @ u
+            for k, component in enumerate(self._mixture):
+                # Only the motion of a point against a component changes that one's density.
+                pull = (by_log_weight[rows] * shares[k]) @ (u - component.mean) / component.rest**2
+                pulls[j] += pull
+                pulls[k] -= pull
         return pulls

@@ -1,1 +1,0 @@
-"""Behind GPCE: a surrogate, its training runs, and its judge. Private."""

@@ -1,0 +1,1 @@
+"""Importance sampling, to a fixed size or to a precision. Private."""

@@ -1,0 +1,1 @@
+"""Line sampling, to a fixed size or to a precision. Private."""

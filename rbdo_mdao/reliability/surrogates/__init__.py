@@ -1,0 +1,1 @@
+"""A surrogate of the model, its training runs, and its judge. Private."""
