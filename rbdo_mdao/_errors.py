@@ -16,6 +16,10 @@ class DerivativeWarning(ReliabilityWarning):
     """The model's derivatives are missing or wrong, so finite differences replace them."""
 
 
+class BudgetEndedError(Exception):
+    """The next model runs would exceed the budget."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known name nearest to a mistyped one."""
     names = sorted(known)

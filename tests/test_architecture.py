@@ -15,6 +15,7 @@ LAYERS = [
     "probability",
     "evaluation",
     "chaos",
+    "gaussian_process",
     "reliability",
     "components",
     "verification",
@@ -62,7 +63,7 @@ def test_no_modules_import_one_another_in_a_circle():
     assert set(TopologicalSorter(graph).static_order()) >= set(paths)  # A circle raises.
 
 
-@pytest.mark.parametrize("layer", ["probability", "chaos", "reliability"])
+@pytest.mark.parametrize("layer", ["probability", "chaos", "gaussian_process", "reliability"])
 def test_the_mathematics_needs_no_problem(layer):
     from_openmdao = {name for name in imports_of(layer) if name.startswith("openmdao")}
     assert from_openmdao <= {"openmdao.core.analysis_error.AnalysisError"}

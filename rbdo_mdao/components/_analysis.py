@@ -106,6 +106,8 @@ class Analysis:
         self.history: list[tuple[int, float]] = []
         #: Designs on the way to the present one, at which the nominal run was differentiated.
         self.approach: list[Response] = []
+        #: The runs of setup and of that approach, which count toward the next driver's budget.
+        self.lead_in = self.evaluator.runs
         self._stand_in: StandIn | None = None
         self._response: Response | None = None
         self._largest = np.zeros(self.layout.size)

@@ -1,5 +1,6 @@
 """The answers of an analysis at one design."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -24,6 +25,8 @@ class Snapshot:
     methods: dict[str, Method] = field(default_factory=dict)
     #: What has been measured of this design on the true model.
     verified: dict[str, VerifiedMode] = field(default_factory=dict)
+    #: The same, for each set of options with which `verify` has run.
+    verifications: dict[Hashable, dict[str, VerifiedMode]] = field(default_factory=dict)
 
 
 class StandIn(Protocol):

@@ -30,7 +30,9 @@ class VerifiedMode:
     converged, message
         Whether the interval is as narrow as was asked, and anything else worth knowing.
     estimator
-        The kind of sampling used.
+        How the estimate was made.
+    basis
+        What the interval rests on, in words.
     """
 
     name: str
@@ -42,6 +44,7 @@ class VerifiedMode:
     converged: bool
     message: str
     estimator: str
+    basis: str = ""
     entries: tuple["VerifiedMode", ...] = field(default=(), repr=False)
 
     def __getitem__(self, key: str) -> Any:
@@ -85,4 +88,7 @@ class Verification(Mapping[str, VerifiedMode]):
             for name, mode in self.items()
         ]
         notes = [f"{name}: {mode.message}" for name, mode in self.items() if mode.message]
+        for basis in dict.fromkeys(mode.basis for mode in self.values() if mode.basis):
+            names = [name for name, mode in self.items() if mode.basis == basis]
+            notes.append(f"{', '.join(names)}: the interval rests on {basis}")
         return Table(("mode", "pf", "95% interval", "target", "verdict", "runs"), rows, notes)

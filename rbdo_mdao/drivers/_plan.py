@@ -1,6 +1,6 @@
 """What a driver freezes in one analysis, and how it refreshes that."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -67,14 +67,13 @@ class Plan:
         self._reserves: dict[str, float] = {}
         self._extrapolated: dict[str, ExtrapolatedEntry] = {}
         self._in_full: list[Mode] = []
-        self._refreshes = 0
+        self._refreshes, self._holds_targets = 0, False
         self._first_design: Response | None = None
         self._check: _Check | None = None
         for mode in analysis.modes.values():
-            needs = {suffix for suffix in mode.outputs if f"{mode.name}:{suffix}" in self.used}
-            if not (tracker and needs - {"each:index"} == {"index"} and _can_track(mode)):
+            if not (tracker and self._only_target(mode) and _can_track(mode)):
                 self._extrapolated |= {e.label: ExtrapolatedEntry() for e in mode.entries}
-                self._in_full += [mode] if needs else []
+                self._in_full += [mode] if self._needs(mode) else []
             elif mode.is_system:
                 self.tracked[mode.entries[0].label] = TrackedUnion(mode)
                 self._reserves[mode.entries[0].label] = _UNION_RESERVE
@@ -88,7 +87,7 @@ class Plan:
 
     @property
     def settled(self) -> bool:
-        return all(entry.settled for entry in self.tracked.values())
+        return self._holds_targets or all(entry.settled for entry in self.tracked.values())
 
     def answers(self, response: Response) -> Snapshot:
         """Return the frozen answers."""
@@ -101,18 +100,24 @@ class Plan:
         self._start(response)
         return self.nominal_model.at(response)
 
-    def refresh(self) -> None:
-        """Learn from the true model at the design that was last asked about."""
+    def refresh(self, *, targets: bool = True) -> None:
+        """Learn from the true model at the design that was last asked about.
+
+        Without `targets`, whatever serves only a target stays as it is, and costs no run.
+        """
         first, self._first_design = self._first_design, None
         if self.latest is None and self.used and self.analysis.latest:
             self.latest, self.fixed = self.analysis.latest, True
         elif self.latest and not self.fixed and self.latest.response is not first:
-            self._learn(self.latest.response)
+            self._learn(self.latest.response, targets)
 
     @contextmanager
-    def checking(self) -> Iterator[None]:
-        """Answer with the true analyses, judged against the working targets."""
-        self._check = _Check(self)
+    def checking(self, measured: Collection[str] = ()) -> Iterator[None]:
+        """Answer with the true analyses, judged against the working targets.
+
+        The entries `measured` keep their frozen margins, which the true model has borne out.
+        """
+        self._check = _Check(self, measured)
         with self.analysis.answered_by(self._check):
             yield
 
@@ -166,10 +171,14 @@ class Plan:
             self._learn(response)
             self._first_design = response
 
-    def _learn(self, response: Response) -> None:
+    def _learn(self, response: Response, targets: bool = True) -> None:
         if self.nominal_model:
             self.nominal_model.refresh(response)
-        self._refresh(response)
+        self._holds_targets = not targets
+        if targets:
+            self._refresh(response)
+        else:
+            self._refresh_in_full(response, [m for m in self._in_full if not self._only_target(m)])
         self._refreshes += 1
 
     def _answers(self) -> Iterator[tuple[Entry, Estimate]]:
@@ -198,8 +207,16 @@ class Plan:
         for mode in self.analysis.modes.values():
             if any(e.label in self.tracked and self.tracked[e.label].lost for e in mode.entries):
                 self._analyse_in_full(mode, response)
+        self._refresh_in_full(response, self._in_full)
 
-        modes = [self._working(mode) for mode in self._in_full]
+    def _needs(self, mode: Mode) -> set[str]:
+        return {suffix for suffix in mode.outputs if f"{mode.name}:{suffix}" in self.used}
+
+    def _only_target(self, mode: Mode) -> bool:
+        return self._needs(mode) - {"each:index"} == {"index"}
+
+    def _refresh_in_full(self, response: Response, modes: list[Mode]) -> None:
+        modes = [self._working(mode) for mode in modes]
         true = self.analysis.analyse(response, modes, self._used_moments)
         for mode in modes:
             for entry, estimate in zip(mode.entries, true.estimates[mode.name], strict=True):
@@ -271,11 +288,20 @@ class _Check:
     """A plan's true answers, for one run of the model."""
 
     plan: Plan
+    measured: Collection[str]
     snapshot: Snapshot | None = None
 
     def answers(self, response: Response) -> Snapshot:
         if self.snapshot is None or self.snapshot.response is not response:
-            self.plan.latest = self.snapshot = self.plan._checked(response)
+            true = self.plan._checked(response)
+            for name, estimates in true.estimates.items():
+                for i, entry in enumerate(self.plan.analysis.modes[name].entries):
+                    if entry.label in self.measured:
+                        frozen, own = self.plan._frozen_estimate(entry, response), estimates[i]
+                        estimates[i] = replace(
+                            own, index=frozen.index, true_index=own.beta, members=frozen.members
+                        )
+            self.plan.latest = self.snapshot = true
         return self.snapshot
 
     def nominal(self, response: Response) -> Nominal:

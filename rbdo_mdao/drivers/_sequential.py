@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -200,11 +200,15 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         recent, earlier = min(violations[-_PATIENCE:]), min(violations[:-_PATIENCE])
         return not striding and recent > _PROGRESS * earlier
 
-    def _is_optimal(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
+    def _gain(self, here: Responses, new: Solution, problem: Subproblem) -> float:
         gain = float(here.objective - new.responses.objective) / problem.unit
         held = self._limits.binding(problem.start, new.x)
         if held.any():  # A small gain then proves little: judge its rate over a step of 1%.
             gain *= max(1.0, 0.01 / self._limits.shares[held].min())
+        return gain
+
+    def _is_optimal(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
+        gain = self._gain(here, new, problem)
         settled = all(plan.settled for plan in self._plans)
         # A true objective has the design right to the square of a cycle's gain; a model does not.
         small = gain <= (0.1 if self._modelled else 10) * self.options["tol"]
@@ -255,7 +259,7 @@ class SequentialDriver(om.ScipyOptimizeDriver):
     def _refresh(self) -> Responses:
         self._space.values(self._x)  # This shows each plan its design.
         for plan in self._plans:
-            plan.refresh()
+            self._refresh_plan(plan)
         self._recorded_run()
         here = self._space.rescale(self._x, self._limits.size(self._x))
         margins = [
@@ -274,12 +278,18 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         )
         return here
 
+    def _refresh_plan(self, plan: Plan) -> None:
+        plan.refresh()
+
+    def _checking(self, plan: Plan) -> AbstractContextManager[None]:
+        return plan.checking()
+
     def _check(self) -> Responses:
         """Run the true analyses at the current design."""
         try:
             with ExitStack() as stack:
                 for plan in self._plans:
-                    stack.enter_context(plan.checking())
+                    stack.enter_context(self._checking(plan))
                 true = self._recorded_run()
             for plan in self._plans:
                 plan.learn_from_check()
@@ -298,7 +308,7 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             return self._space.run(self._x)
 
     def _points(self) -> int:
-        return sum(plan.analysis.evaluator.calls.values for plan in self._plans)
+        return sum(plan.analysis.evaluator.runs for plan in self._plans)
 
     def _say(self, line: str) -> None:
         if self.options["disp"]:

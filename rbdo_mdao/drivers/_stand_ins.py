@@ -138,7 +138,7 @@ class TrackedEntry:
         if not u.any():
             return False
         limits = self._sides(response)
-        side = min(range(len(limits)), key=lambda i: limits[i].value(u))
+        side = int(limits[1].value(u) < limits[0].value(u)) if limits[1:] else 0
         direction = u / norm(u)
         for own, tracker in self.trackers:
             if own == side and norm(tracker.heading - direction) < ELSEWHERE:

@@ -1,93 +1,53 @@
 """The driver whose design meets its targets in true probability."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from enum import Enum, auto
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from typing import Any, NoReturn
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._lookup import named_modes
-from rbdo_mdao.components._mode import Entry, Mode
-from rbdo_mdao.components._verification import Verification, VerifiedMode
+from rbdo_mdao.components._verification import Verification
+from rbdo_mdao.drivers._budget import Budget, fewest_checks
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._sequential import NotSolvedError, SequentialDriver
-from rbdo_mdao.drivers._subproblem import Solution, Subproblem
+from rbdo_mdao.drivers._space import Responses
+from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
 from rbdo_mdao.drivers._usage import Usage
-from rbdo_mdao.reliability._estimate import MAX_INDEX
-from rbdo_mdao.reliability._limit_state import LimitState, Response
+from rbdo_mdao.drivers._watch import CLEAR, NEAR, Watch
+from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
-from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
+from rbdo_mdao.reliability.learning._learner import can_learn
+from rbdo_mdao.reliability.verification._estimator import Measurement
+from rbdo_mdao.reliability.verification._sampled import Verified
 from rbdo_mdao.verification._modes import bound_jointly, check_size
 from rbdo_mdao.verification._verdicts import bounded, judged, summary
 
 _MAX_ROUNDS = 15
-# Margins, in units of the reliability index:
-_ACTIVE = 2e-3  # The target limits the design.
-_NEAR = 1.0  # It may well do so once corrected, so it is measured in every round.
-_CLEAR = 0.3  # Among many entries, it is expected to keep to a bound that they have in common.
-# Shares of rtol:
-_WINDOW = 0.8  # by which an estimate may differ from its target; the rest is for its error
-_ROUGH = 2.5  # to which an active target is first measured, as the first correction is large
-# Corrections, in units of the index:
-_LONGEST = 1.5
-_SECANT_FROM = 0.3  # Over a shorter step, the slope of the true index would be mostly noise.
-_SLOPES = (0.5, 3.0)
-_WORKING_TARGETS = (0.1, 30.0)
-_SAME_REGIONS = 0.1  # The relative change of the design over which no new hunt is needed.
-_WORTH_TRACKING = 0.1  # A failure region's share of pf.
-
-
-class _Decision(Enum):
-    PASSES = auto()
-    NEEDS_CORRECTION = auto()
-
-
-@dataclass(eq=False)
-class _Watch:
-    """An entry with a target, and what has been measured of it."""
-
-    plan: Plan
-    mode: Mode
-    entry: Entry
-    target: float
-    memory: Memory | None = None
-    explored_at: Array | None = None
-    #: The estimated and the true index at each measurement.
-    indices: list[tuple[float, float]] = field(default_factory=list)
-    calls: int = 0
-    #: Of the present round: the optimizer's margin, and what has been measured.
-    margin: float = 0.0
-    record: VerifiedMode | None = None
-
-    @property
-    def active(self) -> bool:
-        return self.margin < _ACTIVE
-
-    @property
-    def allowed(self) -> float:
-        return float(ndtr(-self.target))
-
-    @property
-    def response(self) -> Response:
-        assert self.plan.latest is not None
-        return self.plan.latest.response
+_MOST_PREDICTED = 4  # Rounds in a row that the learned model may steer before the true one speaks.
+_SMALL_CORRECTION = 0.3  # In the index. So much needs no new runs for the trackers.
+# Shares of rtol, by which a probability may differ from its target:
+_WINDOW = 0.8  # a measured one; the rest is for its error
+_PREDICTED_WINDOW = 0.45  # a learned one, for it to be worth measuring
+# The gain and the violation of a cycle after which the trackers need no more runs, as the learned
+# model is about to move the design by more: usually, and once this share of the budget is gone.
+_CONVERGED, _NEARLY_CONVERGED, _FIRST_ORDER_SHARE = (1e-4, 3e-3), (3e-2, 0.1), 0.4
 
 
 class VerifiedDriver(SequentialDriver):
     """Find the design whose true probabilities are at their targets, and prove it.
 
-    It converges as `SAPDriver` does, measures each target on the true model as `verify` does,
-    moves the working targets up or down by the difference, and repeats. It succeeds when fresh
-    samples, with a 95% interval no wider than `rtol`, put every active probability within `rtol` of
-    its target and every other one below it.
+    It converges as `SAPDriver` does, learns the model near its limits, and moves the working
+    targets up or down until the learned probabilities are right. It succeeds when fresh runs, with
+    a 95% interval no wider than `rtol`, put every active probability within `rtol` of its target
+    and every other one below it.
 
-    It takes the options of `SAPDriver`, and `rtol`, `max_calls` and `seed`.
+    It takes the options of `SAPDriver`, and `rtol`, `max_calls`, `seed` and `learn`.
 
     Attributes
     ----------
@@ -114,16 +74,23 @@ class VerifiedDriver(SequentialDriver):
             default=200_000,
             types=(int, float),
             lower=1,
-            desc="Model runs after which the driver stops and reports failure.",
+            desc="Most model runs. Too few leave the best design found, and a failure.",
         )
         self.options.declare("seed", default=0, types=int, lower=0, desc="Seed of the samples.")
+        self.options.declare(
+            "learn",
+            default=True,
+            types=bool,
+            desc="Whether to learn the model; False samples it throughout, as in verify.",
+        )
 
     def _new_plan(self, analysis: Analysis, usage: Usage) -> Plan:
         return Plan(analysis, usage, self._tracker, add_regions=True)
 
     def _solve(self) -> str:
-        watches = [
-            _Watch(plan, mode, entry, entry.target)
+        self._budget = Budget(self.options["max_calls"], [plan.analysis for plan in self._plans])
+        self._watches = watches = [
+            Watch(plan, mode, entry, entry.target)
             for plan in self._plans
             for mode in plan.analysis.modes.values()
             for entry in mode.entries
@@ -133,101 +100,151 @@ class VerifiedDriver(SequentialDriver):
             raise ValueError("VerifiedDriver has nothing to verify: give a mode a beta or a pf.")
         for watch in watches:
             check_size(watch.plan.analysis, "VerifiedDriver")
+        self._learns = self.options["learn"] and all(
+            can_learn(w.plan.analysis.law) for w in watches
+        )
+        self._corrects_only, self._predicted_rounds = False, 0
         for _ in range(_MAX_ROUNDS):
             self.verification = Verification({})  # It would describe an earlier design.
-            self._converge_and_check()
-            try:
-                if self._round(watches):
-                    return f"verified within {self.options['rtol']:.1%} of the targets."
-            finally:
-                self._publish(watches)
+            for watch in watches:
+                watch.record = None
+            with self._budget.enforced():
+                self._redesign()
+                try:
+                    if self._round() and self._final_check_passes():
+                        return f"verified within {self.options['rtol']:.1%} of the targets."
+                finally:
+                    self._publish()
             self._limits.reopen()
         raise NotSolvedError(f"the true probabilities did not settle in {_MAX_ROUNDS} rounds.")
 
-    def _round(self, watches: list[_Watch]) -> bool:
+    def _redesign(self) -> None:
+        """Find the optimum for the working targets, and leave the model there."""
+        if not self._learns:
+            self._converge_and_check()
+            return
+        moved = max(watch.moved for watch in self._watches)
+        small = 0 < moved <= _SMALL_CORRECTION and not any(
+            w.holds_without_scatter for w in self._watches
+        )
+        self._corrects_only = moved > 0 and (small or self._budget.is_short(self._watches))
+        for watch in () if self._corrects_only else self._watches:
+            watch.moved = 0.0
+        self._converge()
+        self._space.run(self._x)
+
+    def _round(self) -> bool:
         """Return whether every target passes. The remote ones wait until the near ones do."""
-        for watch in watches:
-            watch.margin, watch.record = watch.plan.random_margin(watch.entry), None
-        many = len(watches) > FEW_ENTRIES
-        near = [watch for watch in watches if watch.margin < (_CLEAR if many else _NEAR)]
-        if not self._all_pass(near):
+        for watch in self._watches:
+            watch.begin_round()
+        many = len(self._watches) > FEW_ENTRIES
+        near = [watch for watch in self._watches if watch.margin < (CLEAR if many else NEAR)]
+        far = [watch for watch in self._watches if watch not in near]
+        if not (self._predictions_hold(near) and (many or self._predictions_hold(far))):
+            return False
+        self._predicted_rounds = 0
+        if not self._all_pass(near, later=() if many else far):
             return False
         for plan in self._plans if many else ():
-            self._bound([watch for watch in watches if watch.plan is plan and not watch.record])
-        return self._all_pass([watch for watch in watches if not watch.record])
+            self._bound([watch for watch in far if watch.plan is plan])
+        return self._all_pass([watch for watch in far if not watch.record])
 
-    def _all_pass(self, watches: Iterable[_Watch]) -> bool:
-        passed = True
-        for watch in watches:
-            found = self._measure(watch)
-            if self._decide(watch, found) is _Decision.NEEDS_CORRECTION:
-                self._correct(watch, found)
-                passed = False
-        return passed
+    def _predictions_hold(self, watches: list[Watch]) -> bool:
+        """Correct the targets that the learned model finds amiss, and return whether none was."""
+        hold, window = True, _PREDICTED_WINDOW * self.options["rtol"]
+        # The probes of the strictest target go farthest, and serve the others.
+        watches = sorted(watches, key=lambda watch: -watch.target)
+        for watch in watches if self._predicted_rounds < _MOST_PREDICTED else ():
+            with self._counting(watch):
+                found = self._measurement(watch).predict(
+                    self._budget.left, fewest_checks(self._watches)
+                )
+            if found is None or watch.plan.fixed:
+                continue
+            self._say(f"{watch.entry.label}: learned pf {found.pf:.4g}, {self._state(watch)}")
+            excess = found.pf / watch.allowed - 1
+            if excess > window or (watch.active and excess < -window):
+                watch.correct(found)
+                hold = False
+        self._predicted_rounds += not hold
+        return hold
 
-    def _measure(self, watch: _Watch) -> Verified:
-        rtol, p, before = self.options["rtol"], watch.response.p, self._points()
-        watch.memory = watch.memory or watch.entry.memory.searches_only()
-        last = watch.explored_at
-        if explore := last is None or not np.allclose(p, last, _SAME_REGIONS, 0):
-            watch.explored_at = p
-        found = self._sample(
-            watch.entry.limit(watch.response),
-            watch.memory,
-            watch.allowed * (0.1 if watch.active else 1.0),
-            rtol=min(_ROUGH * rtol, 0.5) if watch.active and not watch.calls else rtol,
-            explore=explore or watch.margin == np.inf,
-            may_be_constant=watch.mode.required or len(watch.mode.entries) > 1,
-        )
-        watch.calls += self._points() - before
-        self._say(
-            f"{watch.entry.label}: true pf {found.pf:.4g} ({found.interval[0]:.4g} to "
-            f"{found.interval[1]:.4g}), target {watch.allowed:.4g}, "
-            f"{self._points() - self._points_before} points"
-        )
+    def _all_pass(self, watches: list[Watch], later: Sequence[Watch] = ()) -> bool:
+        """Measure each, decide, and correct those that need it."""
+        # Sampling is the likelier to call for a new design, which would waste the others' checks.
+        watches = sorted(watches, key=lambda watch: self._measurement(watch).learns)
+        found: dict[Watch, Verified] = {}
+        for i, watch in enumerate(watches):
+            will_move = not all(map(self._passes, found, found.values()))
+            if will_move and self._measurement(watch).learns and not self._budget.is_short(watches):
+                break
+            found[watch] = self._measure(watch, [*watches[i + 1 :], *later])
+        amiss = [watch for watch in found if not self._passes(watch, found[watch])]
+        for watch in amiss:
+            if not found[watch].reached and (found[watch].pf > 0 or not watch.active):
+                self._give_up(watch, found[watch], later)
+            if watch.plan.fixed:
+                label = watch.entry.label
+                raise NotSolvedError(
+                    f"{label!r} misses its target, and no design variable acts on it."
+                )
+        if amiss and self._learns and self._budget.left < fewest_checks(self._watches):
+            self._give_up(amiss[0], found[amiss[0]], later)
+        for watch in amiss:
+            watch.correct(found[watch])
+        return not amiss
+
+    def _measure(self, watch: Watch, later: Sequence[Watch]) -> Verified:
+        measurement = self._measurement(watch)
+        left = self._budget.share(watch, later if measurement.learns else ())
+        with self._counting(watch):
+            found = watch.verify(measurement, left, self._budget.total)
+        watch.record = judged(watch.entry, found, watch.calls)
+        precise = np.ptp(found.interval) <= 2.001 * self.options["rtol"] * found.pf
+        if precise and abs(found.pf / watch.allowed - 1) <= _WINDOW * self.options["rtol"]:
+            watch.record = replace(watch.record, verdict="meets")
+        ends = "{:.4g} to {:.4g}".format(*found.interval)
+        self._say(f"{watch.entry.label}: true pf {found.pf:.4g} ({ends}), {self._state(watch)}")
         return found
 
-    def _decide(self, watch: _Watch, found: Verified) -> _Decision:
-        rtol, label = self.options["rtol"], watch.entry.label
-        watch.record = judged(watch.entry, found, watch.calls)
+    def _passes(self, watch: Watch, found: Verified) -> bool:
+        assert watch.record is not None
         excess = found.pf / watch.allowed - 1
-        precise = found.interval[1] - found.interval[0] <= 2.001 * rtol * found.pf
-        if precise and abs(excess) <= _WINDOW * rtol:
-            watch.record = replace(watch.record, verdict="meets")
-        wasteful = watch.active and excess < -_WINDOW * rtol
+        wasteful = watch.active and excess < -_WINDOW * self.options["rtol"]
         if watch.record.verdict == "meets" and not wasteful:
-            return _Decision.PASSES
-        if not found.reached and (found.pf > 0 or not watch.active):
-            raise NotSolvedError(f"{label!r} could not be verified: {found.message}.")
-        if not watch.plan.fixed:
-            return _Decision.NEEDS_CORRECTION
-        if excess > 0:
-            raise NotSolvedError(f"{label!r} misses its target, and no design variable acts on it.")
-        return _Decision.PASSES
+            return True
+        return watch.plan.fixed and found.reached and excess <= 0
 
-    def _correct(self, watch: _Watch, found: Verified) -> None:
-        """Move the working target so that the true index becomes the target."""
-        plan, label = watch.plan, watch.entry.label
-        pairs = zip(found.regions, found.shares, strict=True)
-        if plan.follow(label, [u for u, share in pairs if share > _WORTH_TRACKING]):
-            watch.indices.clear()  # The estimate will change by itself: measure it again.
-            return
-        estimated = watch.target + plan.offsets.get(label, 0.0) + min(watch.margin, MAX_INDEX)
-        true = float(np.clip(-ndtri(found.pf), -MAX_INDEX, MAX_INDEX))
-        slope = 1.0
-        if watch.indices and abs(step := estimated - watch.indices[-1][0]) > _SECANT_FROM:
-            slope = np.clip((true - watch.indices[-1][1]) / step, *_SLOPES)
-        watch.indices.append((estimated, true))
-        working = estimated + np.clip((watch.target - true) / slope, -_LONGEST, _LONGEST)
-        least, most = _WORKING_TARGETS
-        plan.offsets[label] = float(np.clip(working, min(least, watch.target), most)) - watch.target
+    def _give_up(self, watch: Watch, found: Verified, later: Sequence[Watch]) -> NoReturn:
+        """Measure the rest as well as the budget allows, and say what more runs would buy."""
+        rest = [each for each in later if self._measurement(each).learns]
+        for i, each in enumerate(rest):
+            self._measure(each, rest[i + 1 :])
+        if not self._budget.is_short(self._watches):
+            raise NotSolvedError(f"{watch.entry.label!r} could not be verified: {found.message}.")
+        unsure = [w for w in self._watches if not (w.record and w.record.verdict == "meets")]
+        more = fewest_checks(unsure) * 2 + max(found.wanting, fewest_checks([watch]))
+        raise NotSolvedError(
+            f"{self._budget.ended}. It is the best found: "
+            f"{watch.entry.label!r} has a pf of {found.pf:.3g} "
+            f"({found.interval[0]:.3g} to {found.interval[1]:.3g}), for a target of "
+            f"{watch.allowed:.3g}. Raise max_calls by {more} or more to verify it within "
+            f"{self.options['rtol']:.1%}, or raise rtol."
+        )
 
-    def _bound(self, watches: list[_Watch]) -> None:
+    def _bound(self, watches: list[Watch]) -> None:
         """Give a record to those of one analysis that keep to their targets even as a union."""
         if not watches:
             return
+
+        def measure(limit: LimitState, memory: Memory, negligible: float) -> Verified:
+            how = {name: self.options[name] for name in ("rtol", "seed", "learn")}
+            union = Measurement(
+                limit, memory=memory, negligible=negligible, may_be_constant=True, **how
+            )
+            return union.verify(self._budget.left, self._budget.total)
+
         entries = [watch.entry for watch in sorted(watches, key=lambda watch: watch.margin)]
-        measure = partial(self._sample, rtol=self.options["rtol"], may_be_constant=True)
         allowed = min(watch.allowed for watch in watches)
         bounds = bound_jointly(watches[0].response, entries, allowed, measure)
         for watch in watches:
@@ -235,27 +252,55 @@ class VerifiedDriver(SequentialDriver):
                 guess = float(ndtr(-watch.target - watch.margin))
                 watch.record = bounded(watch.entry, guess, found.interval[1])
 
-    def _sample(self, limit: LimitState, memory: Memory, negligible: float, **how: Any) -> Verified:
-        budget, seed = self._calls_left(), self.options["seed"]
-        return verify_limit(
-            limit, max_calls=budget, seed=seed, memory=memory, negligible=negligible, **how
-        )
+    def _final_check_passes(self) -> bool:
+        """Leave each method's own results in the model, if that was put off and can be afforded."""
+        if not self._learns:
+            return True
+        try:
+            passes = super()._check().violation <= FEASIBLE
+        except BudgetEndedError:
+            passes = self._space.run(self._x).violation <= FEASIBLE
+        for watch in () if passes else self._watches:
+            watch.moved = np.inf
+        return passes
 
-    def _calls_left(self) -> int:
-        left = int(self.options["max_calls"]) - (self._points() - self._points_before)
-        if left <= 0:
-            raise NotSolvedError(
-                f"the budget of {self.options['max_calls']:g} model runs ended before the design "
-                "was verified; raise max_calls or rtol."
-            )
-        return left
+    def _check(self) -> Responses:
+        with self._budget.enforced():
+            try:
+                return super()._check()
+            except BudgetEndedError:
+                self._space.run(self._x)  # The outputs are then the plans' own.
+                raise
 
-    def _optimize(self, problem: Subproblem) -> Solution:
-        self._calls_left()
-        return super()._optimize(problem)
+    def _checking(self, plan: Plan) -> AbstractContextManager[None]:
+        own = (watch for watch in self._watches if watch.plan is plan and self._learns)
+        return plan.checking({w.entry.label for w in own if w.record and w.margin < NEAR})
 
-    def _publish(self, watches: list[_Watch]) -> None:
-        records = {id(watch.entry): watch.record for watch in watches}
+    def _refresh_plan(self, plan: Plan) -> None:
+        plan.refresh(targets=not self._corrects_only)
+
+    def _is_optimal(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
+        hurried = self._budget.used > _FIRST_ORDER_SHARE * self._budget.total
+        gain, violation = _NEARLY_CONVERGED if hurried else _CONVERGED
+        close = abs(self._gain(here, new, problem)) < gain and here.violation < violation
+        if self._learns and new.optimal and close and not self._corrects_only:
+            self._corrects_only = not any(watch.holds_without_scatter for watch in self._watches)
+        return super()._is_optimal(here, new, problem)
+
+    def _measurement(self, watch: Watch) -> Measurement:
+        return watch.measurement(self.options["rtol"], self.options["seed"], self._learns)
+
+    @contextmanager
+    def _counting(self, watch: Watch) -> Iterator[None]:
+        before = self._points()
+        yield
+        watch.calls += self._points() - before
+
+    def _state(self, watch: Watch) -> str:
+        return f"target {watch.allowed:.4g}, {self._points() - self._points_before} points"
+
+    def _publish(self) -> None:
+        records = {id(watch.entry): watch.record for watch in self._watches}
         verified = {}
         results = {plan.analysis: plan.latest for plan in self._plans}
         for analysis, mode, name in named_modes([*results]):

@@ -34,6 +34,9 @@ class Cache(Generic[Value]):
         self._entries.move_to_end(key)
         return entry[0]
 
+    def values(self) -> list[Value]:
+        return [value for value, _ in self._entries.values()]
+
     def put(self, key: Hashable, value: Value, size: int) -> None:
         """Keep a value that takes ``size`` bytes. The newest entry stays, however large."""
         if key in self._entries:

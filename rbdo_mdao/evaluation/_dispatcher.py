@@ -1,13 +1,15 @@
 """The way from the evaluator to the model: counts, progress, and batches of several searches."""
 
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.evaluation._cache import point_key
 from rbdo_mdao.evaluation._lockstep import Lockstep
 from rbdo_mdao.evaluation._model import BoundModel, Runs, gather
@@ -52,6 +54,7 @@ class Dispatcher:
         self.total = Calls()
         self.progress = Progress()
         self._model = model
+        self._budgets: list[Callable[[], int]] = []
         self.lockstep = Lockstep(self._serve)
         self._thread = threading.local()
         self._wanted_runs: dict[bytes, Array] = {}
@@ -82,7 +85,20 @@ class Dispatcher:
             self._wanted_jacobians |= new_jacobians
             self._pause()
 
+    @contextmanager
+    def within(self, left: Callable[[], int]) -> Iterator[None]:
+        self._budgets.append(left)
+        try:
+            yield
+        finally:
+            self._budgets.remove(left)
+
+    def _affords(self, runs: int) -> bool:
+        return not runs or all(runs <= left() for left in self._budgets)
+
     def run(self, x: Array) -> Runs:
+        if not self._affords(len(x)):
+            raise BudgetEndedError
         self.total.values += len(x)
         if self._runs and all(point_key(point) in self._runs for point in x):
             ready = [self._runs.pop(point_key(point)) for point in x]
@@ -133,6 +149,6 @@ class Dispatcher:
         if jacobians:  # First, while the workers may still stand at these points.
             keys, x = list(jacobians), np.array(list(jacobians.values()))
             self._jacobians = {keys[row]: found for row, found in self._model.jacobians(x)}
-        if runs:
+        if runs and self._affords(len(runs)):
             y, reasons = self._run(np.array(list(runs.values())))
             self._runs = {key: (y[row], reasons.get(row, "")) for row, key in enumerate(runs)}

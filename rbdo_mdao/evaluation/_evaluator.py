@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from math import prod
 from typing import TypeVar
@@ -10,12 +10,13 @@ from typing import TypeVar
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao._errors import DerivativeWarning
+from rbdo_mdao._errors import BudgetEndedError, DerivativeWarning
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._derivative_check import DerivativeCheck, Mismatch
 from rbdo_mdao.evaluation._differences import Stencil, differences
 from rbdo_mdao.evaluation._dispatcher import Calls, Dispatcher
 from rbdo_mdao.evaluation._failures import failure_reason
+from rbdo_mdao.evaluation._history import History, Run
 from rbdo_mdao.evaluation._model import UNSOLVED_DERIVATIVES, BoundModel, Runs
 
 Result = TypeVar("Result")
@@ -58,6 +59,7 @@ class Evaluator:
         self.differences = model.derivatives == "fd"
         self._runs: Cache[tuple[Array, str]] = Cache()
         self._gradients: Cache[Array] = Cache()
+        self._history = History()
         if not model.shapes_known:
             if guess is None:
                 guess = self.inputs.pack({each.name: each.default for each in model.inputs})
@@ -133,7 +135,7 @@ class Evaluator:
         if new:
             points = x if len(new) == len(x) else x[[copies[0] for copies in new.values()]]
             runs = self._dispatcher.run(points)
-            self._keep(new, runs)
+            self._keep(new, points, runs)
             for copies, found in zip(new.values(), runs[0], strict=True):
                 for row in copies:
                     y[row] = found
@@ -141,7 +143,7 @@ class Evaluator:
 
     def adopt(self, x: Array, runs: Runs) -> None:
         """Count and keep runs that were made without this evaluator."""
-        self._keep(map(point_key, x), self._dispatcher.adopt(runs))
+        self._keep(map(point_key, x), x, self._dispatcher.adopt(runs))
 
     def jacobian(self, x: Array, rows: Indices, columns: Indices, steps: Stencil) -> Array:
         """Return part of dy/dx at one point, with NaN where it cannot be had."""
@@ -166,7 +168,41 @@ class Evaluator:
                 partial(self.values, rows=rows), x, rows, columns[missing], steps, self._model.step
             )
             result[:, missing] = np.where(np.isnan(result[:, missing]), found, result[:, missing])
+        self._history.add_jacobian(x, rows, columns, steps)
         return result
+
+    def past(self, rows: Indices) -> tuple[list[Run], Array]:
+        """Return the runs that are still kept, and these outputs of each."""
+        found = ((run, self._runs.get(point_key(run.x))) for run in self._history.runs())
+        kept = [(run, known[0][rows]) for run, known in found if known]
+        return [run for run, _ in kept], np.reshape([y for _, y in kept], (-1, rows.size))
+
+    def past_jacobian(self, run: Run, rows: Indices) -> Array:
+        """Return what is known of some outputs' derivatives at a past run; NaN for the rest."""
+        result, asked = np.full((rows.size, run.x.size), np.nan), run.jacobians.copy()
+        if self.row_by_row and not (
+            asked and np.isin(rows, np.hstack([a[0] for a in asked])).all()
+        ):
+            return result
+        for _, columns, steps in asked:
+            if (columns := columns[np.isnan(result[0, columns])]).size:
+                with suppress(BudgetEndedError), self.allowing(0):
+                    result[:, columns] = self.jacobian(run.x, rows, columns, steps)
+        run.jacobians = asked
+        return result
+
+    @property
+    def runs(self) -> int:
+        """The values counted so far, for whichever function of `together`."""
+        return self._dispatcher.total.values
+
+    def within(self, left: Callable[[], int]) -> AbstractContextManager[None]:
+        """Return a context in which a batch of more than ``left()`` runs raises, and none runs."""
+        return self._dispatcher.within(left)
+
+    def allowing(self, runs: int) -> AbstractContextManager[None]:
+        last = self.runs + runs
+        return self.within(lambda: last - self.runs)
 
     def why_failed(self, x: Array) -> str:
         """Return the model's own error at a failed point, or name the outputs it left undefined."""
@@ -188,7 +224,7 @@ class Evaluator:
 
     def _probe(self, x: Array) -> None:
         if (runs := self._dispatcher.probe(x)) is not None:
-            self._keep([point_key(x)], runs)
+            self._keep([point_key(x)], x[None], runs)
 
     def _announce_jacobian(self, x: Array, rows: Indices) -> None:
         """Let a Jacobian go out with those of other searches, unless it must first be checked."""
@@ -202,11 +238,12 @@ class Evaluator:
         ):
             self._dispatcher.announce(jacobians=[x])
 
-    def _keep(self, keys: Iterable[bytes], runs: Runs) -> None:
+    def _keep(self, keys: Iterable[bytes], x: Array, runs: Runs) -> None:
         y, reasons = runs
         for row, key in enumerate(keys):
             # A copy, or one row would keep its whole batch in memory.
             self._runs.put(key, (y[row].copy(), reasons.get(row, "")), y[row].nbytes)
+            self._history.add(key, x[row])
 
     def _checked_rows(self, x: Array, rows: Indices, steps: Stencil) -> Array:
         """Return rows of the model's own Jacobian, with NaN in those that could not be checked."""

@@ -43,6 +43,15 @@ class Response:
             upper=np.concatenate([upper, unbounded]),
         )
 
+    @property
+    def runs(self) -> int:
+        """The model runs so far, at any design."""
+        return self.evaluator.runs
+
+    @property
+    def gradient_cost(self) -> int:
+        return self.size if self.evaluator.differences else 0
+
     def moved_from(self, before: Array) -> float:
         """Return the greatest relative change of an input since another design."""
         size = np.maximum(np.maximum(abs(self.p), abs(before)), self._least_size)

@@ -1,6 +1,7 @@
 """`ReliabilityProblem`: a Problem around the user's own."""
 
 import os
+import sys
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any, Self
@@ -29,6 +30,7 @@ from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.study._model import StudyGroup, StudyModel
 from rbdo_mdao.study._start import move_to_deterministic_optimum
 
+_START_SHARE = 0.3  # of a driver's budget, that the way to the deterministic optimum may take
 _LOCAL_OPTIMIZERS = ("SLSQP", "COBYLA", "COBYQA", "trust-constr", "SNOPT", "IPOPT", "ParOpt")
 
 
@@ -160,9 +162,10 @@ class ReliabilityProblem(Declaring, om.Problem):
     def run_driver(self, *args: Any, **kwargs: Any) -> Any:
         """Optimize, from the deterministic optimum if the option `start` has it so."""
         if private.setup_arguments(self) is not None and self._starts_deterministic():
-            move_to_deterministic_optimum(
-                self, self._group.takeover, self._group._current_analysis()
-            )
+            options, group = self.driver.options, self._group
+            budget = options["max_calls"] if isinstance(self.driver, VerifiedDriver) else np.inf
+            most = int(min(_START_SHARE * budget, sys.maxsize))
+            move_to_deterministic_optimum(self, group.takeover, group._current_analysis(), most)
         return super().run_driver(*args, **kwargs)
 
     def nominal(self) -> om.Problem:

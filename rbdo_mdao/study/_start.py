@@ -9,6 +9,7 @@ import openmdao.api as om
 from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._nominal import NominalRun
@@ -22,9 +23,9 @@ _TAUGHT = 12  # The last gradients of the way teach a driver's local models thei
 
 
 def move_to_deterministic_optimum(
-    study: om.Problem, takeover: Takeover, analysis: Analysis
+    study: om.Problem, takeover: Takeover, analysis: Analysis, most: int
 ) -> None:
-    """Solve the user's own problem through the study's evaluator; if that fails, move nothing."""
+    """Solve the user's own problem in at most `most` runs; if that fails, move nothing."""
     prob = om.Problem(_NominalModel(takeover, analysis), comm=study.comm, reports=False)
     prob.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False)
     own = takeover.own_driver
@@ -39,8 +40,9 @@ def move_to_deterministic_optimum(
 
     varied = analysis.layout.pack({name: name in takeover.links for name in analysis.layout}) > 0
     stand_in = _NominalOnly(varied)
-    with analysis.answered_by(stand_in), suppress(om.AnalysisError):
-        with warnings.catch_warnings():
+    before = analysis.evaluator.runs
+    with analysis.answered_by(stand_in), suppress(om.AnalysisError, BudgetEndedError):
+        with warnings.catch_warnings(), analysis.evaluator.allowing(most):
             # The study's own driver will say what matters.
             warnings.simplefilter("ignore", om.DerivativesWarning)
             warnings.filterwarnings("ignore", module=r"scipy\.optimize")
@@ -49,6 +51,7 @@ def move_to_deterministic_optimum(
             analysis.approach = [*stand_in.differentiated.values()][-_TAUGHT:]
             for name in designs:
                 study.set_val(name, prob.get_val(name))
+    analysis.lead_in += analysis.evaluator.runs - before
 
 
 class _NominalModel(om.Group):

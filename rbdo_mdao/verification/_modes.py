@@ -13,12 +13,12 @@ from rbdo_mdao.components._verification import VerifiedMode
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
-from rbdo_mdao.reliability.verification._estimator import Verified, verify_limit
+from rbdo_mdao.reliability.verification._estimator import verify_limit
+from rbdo_mdao.reliability.verification._sampled import Verified
 from rbdo_mdao.verification._verdicts import bounded, judged, summary
 
 _MOST_VARIABLES = 4096
-_NEGLIGIBLE = 1e-4  # A probability this far below the one that matters is only bounded.
-_SMALLEST = 1e-12  # So is one below this, among a few entries that have no target.
+_SMALLEST = 1e-12  # Among a few entries with no target, a probability below this is only bounded.
 _LIKELY_BELOW = 0.5  # A first-order pf within this share of a bound is expected to keep to it.
 
 Measure = Callable[[LimitState, Memory, float], Verified]
@@ -32,6 +32,12 @@ class Sampling:
     rtol: float
     max_calls: int
     seed: int
+    learn: bool
+
+    @property
+    def negligible(self) -> float:
+        """A probability this far below the one that matters is only bounded."""
+        return 1e-2 if self.learn else 1e-4
 
 
 def check_size(analysis: Analysis, owner: str) -> None:
@@ -48,8 +54,20 @@ def verify_modes(analysis: Analysis, sampling: Sampling) -> None:
     """Measure every mode at the latest design, and keep the records with its results."""
     latest = analysis.latest
     assert latest is not None
-    for mode in sorted(analysis.modes.values(), key=_is_bounded_by_its_union):
+    if sampling in latest.verifications:  # Its runs have been learnt, and would not be fresh again.
+        again = latest.verifications[sampling].items()
+        latest.verified.update({name: replace(record, calls=0) for name, record in again})
+        return
+
+    def turn(mode: Mode) -> tuple[bool, float]:
+        """The probes for the rarest failure go farthest, and serve the others."""
+        least = sampling.negligible * _target(mode.entries[0], mode)
+        pf = max(estimate.pf.value for estimate in latest.estimates[mode.name])
+        return _is_bounded_by_its_union(mode), max(sampling.rtol * pf, least) * sampling.learn
+
+    for mode in sorted(analysis.modes.values(), key=turn):
         latest.verified[mode.name] = _verify_mode(mode, latest, sampling)
+    latest.verifications[sampling] = dict(latest.verified)
 
 
 def bound_jointly(
@@ -82,6 +100,7 @@ def _verify_mode(mode: Mode, latest: Snapshot, sampling: Sampling) -> VerifiedMo
             max_calls=sampling.max_calls,
             spent=evaluator.calls.values - first_call,
             seed=sampling.seed,
+            learn=sampling.learn,
             memory=memory,
             negligible=negligible,
             may_be_constant=mode.required or len(mode.entries) > 1,
@@ -95,13 +114,13 @@ def _verify_mode(mode: Mode, latest: Snapshot, sampling: Sampling) -> VerifiedMo
     pairs = zip(mode.entries, latest.estimates[mode.name], strict=True)
     guesses = {entry.label: estimate.pf.value for entry, estimate in pairs}
     worst, *others = sorted(mode.entries, key=lambda e: -guesses[e.label] / (_target(e, mode) or 1))
-    records = {worst.label: measured(worst, _NEGLIGIBLE * _target(worst, mode))}
+    records = {worst.label: measured(worst, sampling.negligible * _target(worst, mode))}
 
     if _is_bounded_by_its_union(mode):
         upper = min(latest.verified[name].interval[1] for name in mode.unions)
         records |= {e.label: bounded(e, guesses[e.label], upper) for e in others}
     elif others:
-        allowed = _enough(mode, records[worst.label].interval[1])
+        allowed = _enough(mode, records[worst.label].interval[1], sampling.negligible)
         remote = [entry for entry in others if guesses[entry.label] < _LIKELY_BELOW * allowed]
         bounds = bound_jointly(response, remote, allowed, measure)
         for entry in others:
@@ -123,12 +142,12 @@ def _target(entry: Entry, mode: Mode) -> float:
     return 0.0 if index is None else float(ndtr(-index))
 
 
-def _enough(mode: Mode, worst: float) -> float:
+def _enough(mode: Mode, worst: float, share: float) -> float:
     """Return the probability below which a bound will do, for any entry but the worst."""
     target, many = (
         min(_target(entry, mode) for entry in mode.entries),
         len(mode.entries) > FEW_ENTRIES,
     )
     if target:
-        return target if many and mode.has_target else _NEGLIGIBLE * target
-    return float(np.minimum(_NEGLIGIBLE * worst, np.inf if many or mode.unions else _SMALLEST))
+        return target if many and mode.has_target else share * target
+    return float(np.minimum(share * worst, np.inf if many or mode.unions else _SMALLEST))

@@ -6,9 +6,21 @@ from scipy.special import ndtr
 
 from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.components._verification import Verdict, VerifiedMode
-from rbdo_mdao.reliability.verification._estimator import Verified
+from rbdo_mdao.reliability.verification._learning import BOUND, ESTIMATE
+from rbdo_mdao.reliability.verification._sampled import Verified
 
 _BOUND = "bound"
+_HUNT = "and on probes for other failure regions"
+_BASES = {
+    ESTIMATE: f"fresh runs that check a learned model, on a smooth output, {_HUNT}",
+    BOUND: f"fresh runs where a learned model is least safe, on a smooth output, {_HUNT}",
+    "line sampling": f"fresh runs along lines that each cross the limit once, {_HUNT}",
+    "importance sampling": f"a weighted count of fresh runs that fail, {_HUNT}",
+    "subset simulation": "fresh runs that follow the output down to its limit",
+    "plain sampling": "a count of fresh runs that fail, and on nothing else",
+    "search": "searches and probes that met no failure",
+    _BOUND: "that of a union of entries",
+}
 
 
 def judged(entry: Entry, found: Verified, calls: int) -> VerifiedMode:
@@ -29,6 +41,7 @@ def judged(entry: Entry, found: Verified, calls: int) -> VerifiedMode:
         converged=found.reached or found.estimator == "search",  # which found that nothing fails
         message=found.message,
         estimator=found.estimator,
+        basis=_BASES.get(found.estimator, ""),
     )
 
 

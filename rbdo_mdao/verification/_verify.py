@@ -12,7 +12,12 @@ from rbdo_mdao.verification._modes import Sampling, check_size, verify_modes
 
 
 def verify(
-    prob: om.Problem, rtol: float = 0.05, *, max_calls: int = 100_000, seed: int = 0
+    prob: om.Problem,
+    rtol: float = 0.05,
+    *,
+    max_calls: int = 100_000,
+    seed: int = 0,
+    learn: bool = True,
 ) -> Verification:
     """Measure every mode's probability of failure on the true model, at the current design.
 
@@ -30,6 +35,9 @@ def verify(
         says so and a warning is given.
     seed : int
         Another seed gives an independent check.
+    learn : bool
+        Whether to learn the model from all its runs so far, and check that with a few fresh ones.
+        False samples the model throughout, which takes several times the runs and assumes less.
 
     Returns
     -------
@@ -41,7 +49,7 @@ def verify(
         check_size(analysis, "verify")
     analyses = current_analyses(prob)
     for analysis in analyses:
-        verify_modes(analysis, Sampling(rtol, int(max_calls), seed))
+        verify_modes(analysis, Sampling(rtol, int(max_calls), seed, bool(learn)))
     verified = {}
     for analysis, mode, name in named_modes(analyses):
         assert analysis.latest is not None

@@ -5,16 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability._limit_state import LimitState, Response
 
 #: Up to this many variables, islands and holes are both likely and cheap to look for.
 FEW_VARIABLES = 4
 _BATCH_ENTRIES = 2**21
-
-
-class BudgetEndedError(Exception):
-    """The next model runs would exceed the budget."""
 
 
 @dataclass(frozen=True)
@@ -34,12 +31,16 @@ class Metered(LimitState):
         return self.inner.scale
 
     @property
+    def rows(self) -> Indices | None:
+        return self.inner.rows
+
+    @property
     def left(self) -> int:
-        return self.last_call - self.response.evaluator.calls.values
+        return self.last_call - self.response.runs
 
     @property
     def gradient_cost(self) -> int:
-        return self.size if self.response.evaluator.differences else 0
+        return self.response.gradient_cost
 
     def allowing(self, runs: int, inner: LimitState | None = None) -> "Metered":
         """Return this or a related limit state, with at most `runs` of the budget."""

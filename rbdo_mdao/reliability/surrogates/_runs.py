@@ -13,6 +13,7 @@ from rbdo_mdao.reliability.sampling._points import normal_points
 #: A deterministic parameter is varied by this share of its size, which gives it partials.
 _PARAMETER_SPREAD = 0.05
 _PILOT = 256
+_OUTSIDE, _EDGE = 1e3, 3.0  # The v of a point beyond the support, and its least remoteness.
 
 
 class Runs:
@@ -55,7 +56,7 @@ class Frame:
         sizes = np.maximum(abs(self._fixed), response._least_size[response.passed])
         self._spread = _PARAMETER_SPREAD * np.where(sizes > 1e-200, sizes, 1.0)
         self._pilot_u = np.vstack(list(normal_points(_PILOT, response.size, seed)))
-        self._pilot = x = response.transform.to_x(self._pilot_u)
+        self.pilot = x = response.transform.to_x(self._pilot_u)
         self._mean, std = x.mean(axis=0), x.std(axis=0)
         std = np.where(std > 0, std, 1.0)
         standard = (x - self._mean) / std
@@ -83,17 +84,25 @@ class Frame:
         else:
             u = (x[:, :n] - self._mean) @ self._whiten
         v = np.c_[u, (x[:, n:] - self._fixed) / self._spread]
-        return np.clip(np.nan_to_num(v, nan=1e3), -1e3, 1e3)
+        return np.clip(np.nan_to_num(v, nan=_OUTSIDE), -_OUTSIDE, _OUTSIDE)
+
+    def remoteness(self, x: Array, v: Array) -> Array:
+        """Return the distance of located points; finite even where this design has no support."""
+        n = self.response.size
+        whitened = np.sum(((x[:, :n] - self._mean) @ self._whiten) ** 2, axis=1)
+        inside = abs(v[:, :n]).max(axis=1, initial=0.0) < _OUTSIDE
+        own = np.where(inside, np.sum(v[:, :n] ** 2, axis=1), np.maximum(whitened, _EDGE**2))
+        return np.sqrt(own + np.sum(v[:, n:] ** 2, axis=1))
 
     def distance(self, other: Response) -> float:
         """Return by about how many standard deviations another design moves the model's inputs."""
-        moved = (other.transform.to_x(self._pilot_u[:16]) - self._pilot[:16]) @ self._whiten
+        moved = (other.transform.to_x(self._pilot_u[:16]) - self.pilot[:16]) @ self._whiten
         shift = (other.p[other.passed] - self._fixed) / self._spread
         return float(np.sqrt(np.sum(moved**2) / 16 + shift @ shift))
 
     def log_floors(self) -> Array:
         """Return a tiny size for each positive input that its logarithm makes less skew, else 0."""
-        x = self._pilot
+        x = self.pilot
         positive = (self.response.transform.support[0] >= 0) & (x > 0).all(axis=0)
         logs = np.log(np.where(positive, x, 1.0))
         helps = positive & (_skew(logs) < _skew(x)) & (self.response.transform.support[1] > 1e300)

@@ -8,7 +8,8 @@ from numpy.linalg import norm
 from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability.sampling._budget import BudgetEndedError, Metered, fails
+from rbdo_mdao._errors import BudgetEndedError
+from rbdo_mdao.reliability.sampling._budget import Metered, fails
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._local import NearestOnSurface, Point, Stop, search, visit
 

@@ -11,17 +11,13 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import chi2
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
-from rbdo_mdao.reliability.sampling._budget import (
-    FEW_VARIABLES,
-    BudgetEndedError,
-    Metered,
-    Precision,
-    fails,
-)
+from rbdo_mdao.reliability.learning._probes import tails
+from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Metered, Precision, fails
 from rbdo_mdao.reliability.sampling._points import sobol_normals
 from rbdo_mdao.reliability.search._bands import find_band
 from rbdo_mdao.reliability.search._design_point import Finder
@@ -46,7 +42,7 @@ _SMALLEST_PF = 1e-16  # No failure is sought beyond the ball that leaves out thi
 # Shares of g at the centre:
 _CLEARLY = 0.05  # A point that is this far from the limit is on one side of it beyond doubt.
 _NEAR_MISS, _UNEXPECTED = 0.7, 0.2  # A probe that is this low, and by this much, is followed.
-_BAND_STRIDE = 0.4  # A pole bends g over more than this distance.
+BAND_STRIDE = 0.4  # A pole bends g over more than this distance.
 
 
 @dataclass
@@ -150,7 +146,7 @@ class Survey:
         """Probe out to `radius`, and climb from points that the known regions do not explain."""
         u = probes(self.limit, radius, self.seed)
         self.limit.require(len(u))
-        y = self.limit.response.values(u, rows=self.limit.inner.rows)
+        y = self.limit.response.values(u, rows=self.limit.rows)
         g = np.array([m.limit.of_outputs(y) / (m.centre_g or 1.0) for m in self.members])
         self.rest_is_constant = all(
             member.cleared or (row == np.sign(member.centre_g)).all()
@@ -175,6 +171,21 @@ class Survey:
             self._scan(self.members[k], radius, u[np.argmax(excess)])
         self.explored = radius
 
+    def follow(self, known: Array, start: Array) -> Array | None:
+        """Return the design point that a probe leads to, unless it is one of the `known` ones."""
+        member = Member(self.limit.inner, self._memory, [0], list(known))
+        member.centre_g = self.limit.value(self.limit.centre())
+        return self._climb(member, start)
+
+    def suggest(self, points: Array) -> None:
+        """Let searches start from these points too, each for the member that is lowest there."""
+        parts, found = list(_members(self.limit.inner)), self._memory.state(_Found)
+        union = SystemLimit(self.limit.response, tuple(parts), series=True)
+        found.points = [
+            *found.points,
+            *((union.governing(u) if parts[1:] else 0, u) for u in points),
+        ]
+
     def remember(self, pf: float | None) -> None:
         regions = list(self.regions(pf))
         self._memory.state(_Found).points = [
@@ -189,7 +200,7 @@ class Survey:
             ends += [] if is_near(downhill, ends) else [downhill]
         limit = self.limit.allowing(self.limit.left, member.limit)
         for end in [*ends, surprise * min(1.0, radius / norm(surprise))]:
-            if (failing := find_band(limit.values_off_centre, end, _BAND_STRIDE)) is not None:
+            if (failing := find_band(limit.values_off_centre, end, BAND_STRIDE)) is not None:
                 self._climb(member, failing)
 
     def _climb(self, member: Member, start: Array) -> Array | None:
@@ -248,9 +259,7 @@ def probes(limit: LimitState, radius: float, seed: int) -> Array:
 
     They depend on no output, so the modes of one model share their runs.
     """
-    size, to_normals = limit.size, limit.response.transform.marginal_normals
-    tails = (to_normals(1e-3 * np.eye(size)) - to_normals(-1e-3 * np.eye(size))).T
-    tails *= radius / np.maximum(norm(tails, axis=1, keepdims=True), 1e-300)
+    size = limit.size
     rng = np.random.default_rng([seed, size])
     # In many dimensions a sphere reaches far in no given direction, but a wide scatter does.
     wide = radius * np.clip(0.8 * rng.standard_normal((max(24, min(size, 100)), size)), -0.8, 0.8)
@@ -258,7 +267,7 @@ def probes(limit: LimitState, radius: float, seed: int) -> Array:
     if size <= FEW_VARIABLES:
         inner = sobol_normals(36, size, rng)
         inner *= radius * np.linspace(0.45, 1.1, len(inner))[:, None] / norm(inner, axis=1)[:, None]
-    u = np.vstack([tails, wide, inner])
+    u = np.vstack([tails(limit.response, radius), wide, inner])
     return np.vstack([u, -u])
 
 

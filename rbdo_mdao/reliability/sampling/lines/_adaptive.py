@@ -14,15 +14,9 @@ from numpy.linalg import norm
 from scipy.special import ndtr, ndtri, stdtrit
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability.sampling._budget import (
-    BudgetEndedError,
-    Metered,
-    Precision,
-    Tally,
-    fails,
-    interval,
-)
+from rbdo_mdao.reliability.sampling._budget import Metered, Precision, Tally, fails, interval
 from rbdo_mdao.reliability.sampling._roots import find_roots
 from rbdo_mdao.reliability.sampling.lines._lines import Lines, beyond
 from rbdo_mdao.reliability.sampling.lines._pool import Pool, error_of_parts

@@ -1,0 +1,122 @@
+"""An entry with a target, what has been measured of it, and how that moves its working target."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.components._verification import VerifiedMode
+from rbdo_mdao.drivers._plan import Plan
+from rbdo_mdao.reliability._estimate import MAX_INDEX
+from rbdo_mdao.reliability._limit_state import Response
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.verification._estimator import Measurement
+from rbdo_mdao.reliability.verification._sampled import Verified
+
+# Margins, in units of the reliability index:
+_ACTIVE = 2e-3  # The target limits the design.
+NEAR = 1.0  # It may well do so once corrected, so it is measured in every round.
+CLEAR = 0.3  # Among many entries, it is expected to keep to a bound that they have in common.
+_ROUGH = 2.5  # Times rtol to which sampling first measures it, as the first correction is large.
+# Corrections, in units of the index:
+_LONGEST = 1.5
+# Over a shorter step, the slope of a sampled or a learned index would be mostly noise.
+_SECANT_FROM = {False: 0.3, True: 0.03}
+_SLOPES = (0.5, 3.0)
+_WORKING_TARGETS = (0.1, 30.0)
+_SAME_REGIONS = 0.1  # The relative change of the design over which no new hunt is needed.
+_WORTH_TRACKING = 0.1  # A failure region's share of pf.
+
+
+@dataclass(eq=False)
+class Watch:
+    plan: Plan
+    mode: Mode
+    entry: Entry
+    target: float
+    calls: int = 0
+    #: Of the present round: the optimizer's margin, and what has been measured.
+    margin: float = 0.0
+    record: VerifiedMode | None = None
+    #: How far the working target has moved since the plan last ran the model for it.
+    moved: float = 0.0
+    _slope: float = 1.0
+    _measurement: Measurement | None = None
+    _memory: Memory | None = None
+    _explored_at: Array | None = None
+    #: The estimated and the true index at each correction.
+    _indices: list[tuple[float, float]] = field(default_factory=list)
+
+    @property
+    def active(self) -> bool:
+        return self.margin < _ACTIVE
+
+    @property
+    def allowed(self) -> float:
+        return float(ndtr(-self.target))
+
+    @property
+    def response(self) -> Response:
+        assert self.plan.latest is not None
+        return self.plan.latest.response
+
+    @property
+    def holds_without_scatter(self) -> bool:
+        """Whether no random variable moves it, and it limits the design."""
+        if self.plan.latest is None or self.plan.random_margin(self.entry) < np.inf:
+            return False
+        return self.plan.analysis.margins(self.plan.latest)[self.entry.label] < CLEAR
+
+    def begin_round(self) -> None:
+        self.margin, self.record, self._measurement = (
+            self.plan.random_margin(self.entry),
+            None,
+            None,
+        )
+
+    def measurement(self, rtol: float, seed: int, learn: bool) -> Measurement:
+        """Return that of this round."""
+        self._memory = self._memory or self.entry.memory.searches_only()
+        self._measurement = self._measurement or Measurement(
+            self.entry.limit(self.response),
+            rtol=rtol,
+            seed=seed,
+            memory=self._memory,
+            negligible=self.allowed * (0.1 if self.active else 1.0),
+            learn=learn,
+            may_be_constant=self.mode.required or len(self.mode.entries) > 1,
+        )
+        return self._measurement
+
+    def verify(self, measurement: Measurement, runs: int, budget: int) -> Verified:
+        if measurement.learns:
+            return measurement.verify(runs, budget)
+        p, last = self.response.p, self._explored_at
+        if explore := last is None or not np.allclose(p, last, _SAME_REGIONS, 0):
+            self._explored_at = p
+        if self.active and last is None and not self._indices:
+            rough = min(_ROUGH * measurement.precision.rtol, 0.5)
+            measurement.precision = replace(measurement.precision, rtol=rough)
+        return measurement.verify(runs, budget, explore=explore or self.margin == np.inf)
+
+    def correct(self, found: Verified) -> None:
+        """Move the working target so that the true index becomes the target."""
+        plan, label = self.plan, self.entry.label
+        pairs = zip(found.regions, found.shares, strict=True)
+        if plan.follow(label, [u for u, share in pairs if share > _WORTH_TRACKING]):
+            self._indices.clear()  # The estimate will change by itself: measure it again.
+            self.moved = np.inf
+            return
+        before = plan.offsets.get(label, 0.0)
+        estimated = self.target + before + min(self.margin, MAX_INDEX)
+        true = float(np.clip(-ndtri(found.pf), -MAX_INDEX, MAX_INDEX))
+        shortest = _SECANT_FROM[bool(self._measurement and self._measurement.learns)]
+        if self._indices and abs(step := estimated - self._indices[-1][0]) > shortest:
+            self._slope = np.clip((true - self._indices[-1][1]) / step, *_SLOPES)
+        self._indices.append((estimated, true))
+        working = estimated + np.clip((self.target - true) / self._slope, -_LONGEST, _LONGEST)
+        least, most = _WORKING_TARGETS
+        plan.offsets[label] = float(np.clip(working, min(least, self.target), most)) - self.target
+        self.moved += abs(plan.offsets[label] - before)

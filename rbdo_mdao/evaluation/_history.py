@@ -1,0 +1,39 @@
+"""The runs made so far, whichever analysis asked for them, for a surrogate to learn from."""
+
+from dataclasses import dataclass, field
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation._cache import Cache, point_key
+from rbdo_mdao.evaluation._differences import Stencil
+
+_CAPACITY = 2**22  # bytes: several thousand runs of a small model
+#: No surrogate could use the runs of a model with more inputs.
+_MOST_INPUTS = 512
+
+
+@dataclass
+class Run:
+    """A point at which the model ran, and the derivatives that were taken there."""
+
+    x: Array
+    #: The rows, the columns and the stencil of each request for a Jacobian.
+    jacobians: list[tuple[Indices, Indices, Stencil]] = field(default_factory=list)
+
+
+class History:
+    """The latest runs. Their outputs and derivatives are in the evaluator's caches."""
+
+    def __init__(self) -> None:
+        self._runs: Cache[Run] = Cache(_CAPACITY)
+
+    def add(self, key: bytes, x: Array) -> None:
+        if x.size <= _MOST_INPUTS:
+            self._runs.put(key, Run(x.copy()), x.nbytes)
+
+    def add_jacobian(self, x: Array, rows: Indices, columns: Indices, steps: Stencil) -> None:
+        if run := self._runs.get(point_key(x)):
+            run.jacobians.append((rows, columns, steps))
+
+    def runs(self) -> list[Run]:
+        """Return them in an order that does not depend on which worker finished first."""
+        return sorted(self._runs.values(), key=lambda run: run.x.tobytes())

@@ -1,0 +1,1 @@
+"""Learning a limit state from all runs so far, and placing the next ones. Private."""

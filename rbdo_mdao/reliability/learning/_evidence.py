@@ -1,0 +1,165 @@
+"""Which of the model's past runs, and which of its outputs, bear on a limit state at a design."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.spatial import KDTree
+
+from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation._history import Run
+from rbdo_mdao.gaussian_process._fit import Observations
+from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit
+from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS, Chart
+from rbdo_mdao.reliability.surrogates._runs import Frame
+from rbdo_mdao.reliability.surrogates._surrogate import sides_of
+
+_MOST_VALUES, _MOST_SLOPES = 400, 600
+_SAME_PLACE = 2e-3  # In z. Nearer runs, such as those of finite differences, count as one.
+_FARTHEST = 2.2  # times the radius that matters
+_WILD = 30.0  # A remote value so many times the range of the others is beyond any fit.
+_FEW_SIDES = 4
+_MINOR = 2.5  # A member whose index is higher than the least by this much adds nothing to a union.
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Past runs near a design, with the outputs `rows` of each."""
+
+    frame: Frame
+    chart: Chart
+    rows: Indices
+    runs: list[Run]
+    x: Array
+    v: Array
+    y: Array
+    #: 0 within the ball that matters, and rising outside it.
+    remoteness: Array
+
+    @classmethod
+    def gather(
+        cls, frame: Frame, rows: Indices, radius: float, farthest: float, *, varied: bool
+    ) -> "Evidence":
+        """Runs matter within `radius` along any one direction, and are kept out to `farthest`.
+
+        `varied` keeps the deterministic parameters as variables even if no run differs in them.
+        """
+        size = frame.response.size
+        runs, y = frame.response.evaluator.past(rows)
+        x = np.reshape([run.x for run in runs], (-1, frame.size))
+        v = frame.locate(x)
+        ball = radius**2 + size
+        squares = frame.remoteness(x, v) ** 2
+        near = squares < max(_FARTHEST**2 * ball, farthest**2)
+        if frame.size > MOST_INPUTS:
+            near &= ~v[:, size:].any(axis=1)
+        differ = varied | (abs(v[near, size:]) > _SAME_PLACE).any(axis=0)
+        chart = Chart.of(frame, np.r_[np.arange(size), size + np.flatnonzero(differ)])
+
+        # Of runs in one place, that with derivatives stays.
+        order = np.flatnonzero(near)
+        order = order[np.argsort([not runs[i].jacobians for i in order], kind="stable")]
+        z = np.c_[chart(x[order]), np.isnan(y[order]).any(axis=1)]
+        repeats = KDTree(z).query_pairs(_SAME_PLACE, output_type="ndarray")[:, 1]
+        kept = np.delete(order, repeats)
+        remoteness = np.maximum(squares[kept] / ball - 1, 0.0)
+        return cls(
+            frame, chart, rows, [runs[i] for i in kept], x[kept], v[kept], y[kept], remoteness
+        )
+
+    def performance(self, side: OutputLimit) -> Array:
+        return side.sign * (self.y[:, np.searchsorted(self.rows, side.row)] - side.bound)
+
+    def has_plateau(self, sides: list[OutputLimit]) -> bool:
+        """Return whether runs with no symmetry between them fail with the very same value."""
+        for side in sides:
+            failing = np.flatnonzero((g := self.performance(side)) < 0)
+            failing = failing[np.argsort(g[failing])]
+            u = self.v[failing, : side.size]
+            apart = np.diff(np.c_[abs(u), norm(u, axis=1)], axis=0)
+            if ((np.diff(g[failing]) == 0) & (abs(apart) > _SAME_PLACE).all(axis=1)).any():
+                return True
+        return False
+
+    def observations(self, sides: list[OutputLimit]) -> tuple[Observations, Indices]:
+        """Return the runs that say most of some limits, in that order, and their positions."""
+        rows = np.unique([side.row for side in sides])
+        y = self.y[:, np.searchsorted(self.rows, rows)]
+        good = ~np.isnan(y).any(axis=1)
+        inner = y[good & (self.remoteness <= self.remoteness[good].min())]
+        if (span := np.ptp(inner, axis=0)).all():
+            good &= (abs(y - np.median(inner, axis=0)) <= _WILD * span).all(axis=1)
+        g = np.abs([self.performance(side)[good] for side in sides])
+        gaps = np.min(g / (g.max(axis=1, keepdims=True) + 1e-300), axis=0)
+        rank = gaps + self.remoteness[good]
+        chosen = np.flatnonzero(good)[_spread_out(self.chart(self.x[good]), rank)]
+
+        slopes: dict[int, Array] = {}
+        for i in chosen.tolist():
+            if self.runs[i].jacobians and len(slopes) * self.chart.columns.size < _MOST_SLOPES:
+                known = self.frame.response.evaluator.past_jacobian(self.runs[i], rows)
+                with np.errstate(all="ignore"):
+                    slope = (known[:, self.chart.columns] / self.chart.slopes(self.x[[i]])).T
+                slopes |= {i: slope} if np.isfinite(slope).any() else {}
+        chosen = np.array([*slopes, *(i for i in chosen if i not in slopes)])
+        stacked = np.reshape([*slopes.values()], (-1, self.chart.columns.size, rows.size))
+        z = self.chart(self.x[chosen])
+        return Observations(z, y[chosen], stacked, self.remoteness[chosen]), chosen
+
+    def that_matter(self, limit: LimitState) -> LimitState:
+        """Return an event without those members of a union that are far from failing."""
+        sides = sides_of(limit)
+        if len(sides) <= _FEW_SIDES:
+            return limit
+        indices = dict(zip(sides, self._rough_indices(sides), strict=True))
+
+        def index(event: LimitState) -> float:
+            if not isinstance(event, SystemLimit):
+                return indices[sides_of(event)[0]]
+            return (min if event.series else max)(map(index, event.members))
+
+        def pruned(event: LimitState, most: float) -> LimitState:
+            if not isinstance(event, SystemLimit):
+                return event
+            most = max(most, index(event))
+            kept = [
+                pruned(m, most) for m in event.members if index(m) <= most and index(m) < np.inf
+            ]
+            if event.series and kept:
+                return kept[0] if len(kept) == 1 else SystemLimit(event.response, (*kept,), True)
+            return event.members[0] if event.series else event
+
+        return pruned(limit, max(index(limit), 0.0) + _MINOR)
+
+    def _rough_indices(self, sides: list[OutputLimit]) -> Array:
+        """Return each limit's index by its tangent plane, or less if a run shows it nearer."""
+        size, g = self.frame.response.size, np.transpose([self.performance(side) for side in sides])
+        good = ~np.isnan(g).any(axis=1)
+        g, radii = g[good], norm(self.v[good], axis=1)
+        sloped = np.array([bool(run.jacobians) for run in self.runs])[good]
+        at = np.flatnonzero(good)[np.argmin(radii + np.where(sloped, 0, np.inf))]
+        x, transform = self.x[at], self.frame.response.transform
+        jacobian = np.nan_to_num(
+            self.frame.response.evaluator.past_jacobian(self.runs[at], self.rows)
+        )
+        jacobian = jacobian[np.searchsorted(self.rows, [side.row for side in sides])]
+        signs = np.array([side.sign for side in sides])
+        own = np.array([self.performance(side)[at] for side in sides])
+        centre = own + signs * (jacobian @ (self.frame.inputs(np.zeros((1, x.size)))[0] - x))
+        centre = g[np.argmin(radii)] if radii.min() < _SAME_PLACE else centre
+        with np.errstate(all="ignore"):
+            planes = centre / norm(transform.pullback(np.zeros(size), jacobian[:, :size]), axis=1)
+            rays = np.where(g < centre, np.maximum(radii, 1)[:, None] / (1 - g / centre), np.inf)
+        rays = np.where(centre > 0, rays.min(axis=0), np.inf)
+        return np.fmin(np.where(centre == 0, np.where(g.min(axis=0) < 0, 0, np.inf), planes), rays)
+
+
+def _spread_out(z: Array, rank: Array) -> Indices:
+    """Return the points that will fit, in an order that favours both a low rank and a new place."""
+    order, room = [], np.full(len(z), np.inf)
+    worth = 1 / (0.2 + rank)
+    for _ in range(min(len(z), _MOST_VALUES)):
+        order.append(best := int(np.argmax(np.minimum(room, 1e3) * worth)))
+        room = np.minimum(room, norm(z - z[best], axis=1))
+        room[best] = -1.0
+    return np.array(order)

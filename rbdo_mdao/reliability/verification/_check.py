@@ -1,0 +1,143 @@
+"""Fresh runs of the true model, which measure how far a learned probability is from the truth.
+
+The learned model is a control variate. Points are drawn on its failure surface in proportion to
+their density, before any answer is seen. The true value at each says how far away the true surface
+is, and so estimates without bias, to second order in that distance, what lies between the two.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.special import stdtrit
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability.learning._learner import Learner
+from rbdo_mdao.reliability.learning._outlook import LAYER, Outlook, projected, resampled
+from rbdo_mdao.reliability.sampling._budget import fails
+from rbdo_mdao.reliability.sampling.lines._lines import Territories
+
+_SAMPLE = 8192
+_FARTHEST = 0.5  # A surface farther off than this is no small departure from the learned one.
+_WORTH_CONFIRMING, _LEFT_OF_A_MISS = 0.03, 0.5  # a distance in u, and a share of g
+_SLIGHT, _OUTLIER = 0.06, 5.0  # a distance that is never a surprise, and a factor that is one
+_ON_THE_WAY = np.array([0.75, 0.45, 0.9, 0.6])  # where audits lie, between centre and surface
+_KEPT_MARGIN = 0.4  # The share of its predicted distance from the limit that an audit must have.
+
+
+@dataclass(frozen=True)
+class Audit:
+    """What runs away from the surface showed."""
+
+    passed: bool
+    #: The greatest miss between centre and surface, as a share of the fall of g over that way.
+    roughness: float
+    #: The share of those within failure at which the model did not run.
+    failed_runs: float
+
+
+class SurfaceCheck:
+    """Runs on the surface where a learned limit state has the value `level`."""
+
+    def __init__(self, learner: Learner, below: float = 0.0) -> None:
+        """With `below`, the level is raised until about that probability lies under it."""
+        self._learner, self._learned, self._rng = learner, learner.learned, learner.rng
+        points, size = learner.outlook.points, learner.limit.size
+        self._outlook = outlook = Outlook.around(self._learned, points, _SAMPLE, 0.0, self._rng)
+        u = outlook.v[:, :size]
+        self._g, slopes = self._learned.tangents(u)
+        self._centre = self._learned.values(np.zeros((1, size))).item()
+        self.level = 0.0
+        if below:
+            order = np.argsort(self._g)
+            self.level = self._g[order[np.argmax(np.cumsum(outlook.weights[order]) > below)]]
+        gaps = abs(self._g - self.level) / (norm(slopes, axis=1) + 1e-300)
+        layer = gaps <= max(LAYER, gaps.min()) if below else gaps < LAYER
+        self._u = projected(self._learned, u[layer], 3, self.level)
+        denser = np.exp(np.sum(u[layer] ** 2 - self._u**2, axis=1) / 2)
+        #: The probability for each unit of distance by which the surface moves at each point.
+        self._areas = outlook.weights[layer] * np.minimum(denser, 10.0) / (2 * LAYER)
+        #: Each run's estimate of the true probability less the learned one, and its distance.
+        self.misses, self.distances, self._blurs = np.zeros((3, 0))
+        self.true, self._roots, self._confirmed = np.zeros(0), np.zeros((0, size)), 0
+
+    @property
+    def has_surface(self) -> bool:
+        return bool(self._areas.sum() > 0)
+
+    @property
+    def is_as_expected(self) -> bool:
+        """Whether no miss is large, or far beyond both the others and the error expected there.
+
+        Such a one shows a part that has not been learnt, and may stand for far more than its share.
+        """
+        sizes = abs(self.distances)
+        usual = _OUTLIER * np.maximum(self._blurs, np.median(sizes))
+        return bool((sizes < np.clip(usual, _SLIGHT, _FARTHEST)).all())
+
+    def add(self, count: int) -> None:
+        """Half the runs go by probability alone, and half by the errors that are expected."""
+        blur = np.minimum(self._learned.belief(self._u).blur, 1.0)
+        chances = self._areas * (1 + blur / (np.average(blur, weights=self._areas) or 1.0))
+        territories = Territories.around(self._outlook.points + 1e-9)
+        region, radii = territories.owner(self._u), territories.radii
+        # A region that has been learnt far too small gets runs by its distance all the same.
+        own = np.bincount(region, chances, radii.size) / chances.sum()
+        due = np.exp((radii.min() ** 2 - radii**2) / 4) * (own > 0)
+        chances *= np.maximum(due / due.sum() / (2 * own + 1e-300), 1.0)[region]
+        order = np.lexsort((blur, region))
+        chosen = order[resampled(chances[order], count, self._rng)]
+        u = self._u[chosen]
+        g, slopes = self._learned.tangents(u)
+        slope, true = norm(slopes, axis=1) + 1e-300, self._true(u)
+        distances = (true - g) / slope
+        thinning = np.exp(np.clip(distances * np.sum(u * slopes, axis=1) / slope / 2, -5, 5))
+        misses = -distances * thinning * self._areas[chosen] * chances.sum() / chances[chosen]
+        self.misses, self.distances = np.r_[self.misses, misses], np.r_[self.distances, distances]
+        self.true, self._blurs = np.r_[self.true, true], np.r_[self._blurs, blur[chosen]]
+        self._roots = np.vstack([self._roots, u - (distances / slope)[:, None] * slopes])
+
+    def confirm(self, count: int) -> bool:
+        """Return whether g is near zero where the runs with the greatest misses put the surface.
+
+        It is not where the learned slope is wrong, as across a jump.
+        """
+        sizes = np.where(self._confirmed < np.arange(self.true.size) + 1, abs(self.distances), 0)
+        self._confirmed = self.true.size
+        worst = [i for i in np.argsort(-sizes)[:count] if sizes[i] > _WORTH_CONFIRMING]
+        left = abs(self._true(self._roots[worst])) if worst else np.zeros(0)
+        return bool((left < _LEFT_OF_A_MISS * abs(self.true[worst])).all())
+
+    @property
+    def half_width(self) -> float:
+        """Of the 95% interval of the mean miss."""
+        count, squares = self.misses.size, (self.misses - self.misses.mean()) ** 2
+        # The largest counts twice: a skewed sample has more often too few of those than too many.
+        variance = (squares.sum() + squares.max()) / (count * (count - 1))
+        return float(stdtrit(count - 1, 0.975) * np.sqrt(variance))
+
+    def audit(self, count: int) -> Audit:
+        """Test points of the rarer side, drawn by their probability, and others on the way."""
+        outlook, size, short = self._outlook, self._u.shape[1], count // 2
+        beyond = outlook.weights * ((self._g - self.level) * self._centre < 0)
+        order = np.argsort(self._g)
+        deep = outlook.v[order[resampled(beyond[order], count - short, self._rng)], :size]
+        ends = self._u[resampled(self._areas, short, self._rng)]
+        u = np.vstack([deep, np.resize(_ON_THE_WAY, short)[:, None] * ends])
+        (g, slopes), true = self._learned.tangents(u), self._true(u)
+        least = _KEPT_MARGIN * abs(g) - LAYER * norm(slopes, axis=1)
+        agrees = np.where(np.isnan(true), g < 0, np.sign(g) * true > least)
+        misses = np.nan_to_num(abs(true - g)[len(deep) :]) / (abs(self._centre) or 1.0)
+        broken = np.isnan(true[g < 0]).sum() / max((g < 0).sum(), 1)
+        return Audit(bool(agrees.all()), float(misses.max(initial=0.0)), float(broken))
+
+    @property
+    def roughness(self) -> float:
+        """The greatest miss at a raised level, as a share of the fall of g from the centre."""
+        return float(abs(self.true - self.level).max() / (abs(self._centre - self.level) or 1.0))
+
+    def _true(self, u: Array) -> Array:
+        """Return the true g; NaN where the model fails, or a member that was not learnt does."""
+        y = self._learner.limit.response.values(u, rows=self._learner.rows)
+        g = self._learned.of_outputs(y[:, self._learned.rows])
+        return np.where(fails(self._learner.limit.of_outputs(y)) & (g >= 0), np.nan, g)
