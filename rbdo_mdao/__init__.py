@@ -41,6 +41,7 @@ from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability.methods._form import FORM
 from rbdo_mdao.reliability.methods._gpce import GPCE
 from rbdo_mdao.reliability.methods._importance_sampling import ImportanceSampling
+from rbdo_mdao.reliability.methods._kriging import Kriging
 from rbdo_mdao.reliability.methods._line_sampling import LineSampling
 from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability.methods._pma import PMA
@@ -85,6 +86,7 @@ __all__ = [
     "Gumbel",
     "GumbelCopula",
     "ImportanceSampling",
+    "Kriging",
     "LineSampling",
     "Lognormal",
     "MPSSDriver",

@@ -108,7 +108,7 @@ class Declaring:
     ) -> None:
         """Make variables random by a joint law or by measured samples, in place of `add_random`.
 
-        Only `MonteCarlo` and `GPCE` serve such a law, unless it is a multivariate normal.
+        Only `MonteCarlo`, `GPCE` and `Kriging` serve such a law, unless it is multivariate normal.
 
         Parameters
         ----------
@@ -250,7 +250,7 @@ class Declaring:
         output : str, optional
             Promoted or dotted name in the model; `name` by default. It may be an array.
         method : Method, optional
-            `MonteCarlo` and `GPCE` give them from their own runs. Other methods leave them to a
+            `MonteCarlo`, `GPCE` and `Kriging` give them from their own runs. Others leave them to a
             rule that is refined as needed.
         rtol, max_calls
             For that rule: the error allowed in both, as a share of the standard deviation, and the

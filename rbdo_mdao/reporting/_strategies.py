@@ -23,6 +23,7 @@ from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability.methods._form import FORM
 from rbdo_mdao.reliability.methods._gpce import GPCE
 from rbdo_mdao.reliability.methods._importance_sampling import ImportanceSampling
+from rbdo_mdao.reliability.methods._kriging import Kriging
 from rbdo_mdao.reliability.methods._line_sampling import LineSampling
 from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability.methods._pma import PMA
@@ -53,6 +54,7 @@ METHODS: dict[str, Callable[[], Method]] = {
         LineSampling,
         SubsetSimulation,
         GPCE,
+        Kriging,
     )
 }
 DRIVERS: dict[str, Callable[[], Driver]] = {

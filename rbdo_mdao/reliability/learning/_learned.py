@@ -26,6 +26,21 @@ class Belief:
     side: Indices
 
 
+def fitted(
+    evidence: Evidence, sides: list[OutputLimit], fits: dict[bytes, Fit]
+) -> tuple[KrigingPiece, Array]:
+    """Return one process for the outputs of these limits, and its leave-one-out residuals."""
+    rows = np.unique([side.row for side in sides])
+    data, used = evidence.observations(sides)
+    bounds = [[side.bound for side in sides if side.row == row] for row in rows]
+    levels = np.transpose([(min(each), max(each)) for each in bounds])
+    fits[rows.tobytes()] = fit(data, levels, fits.get(rows.tobytes()))
+    piece = KrigingPiece(rows, evidence.chart, fits[rows.tobytes()])
+    residuals = np.full((len(evidence.x), rows.size), np.nan)
+    residuals[used] = piece.left_out(data.y)
+    return piece, residuals
+
+
 class Learned:
     """The members of a limit state that matter, fitted to the evidence.
 
@@ -41,22 +56,15 @@ class Learned:
         self.rows = np.unique([side.row for side in self.sides])
         self._columns = np.searchsorted(self.rows, [side.row for side in self.sides])
         self._signs, self._bounds = np.transpose([(s.sign, s.bound) for s in self.sides])
-        self.pieces: list[KrigingPiece] = []
+        groups = self.rows[:, None] if self.rows.size <= _OWN_PROCESS else [self.rows]
+        found = [
+            fitted(evidence, [s for s in self.sides if s.row in rows], fits) for rows in groups
+        ]
+        self.pieces = [piece for piece, _ in found]
         #: Leave-one-out residuals of the outputs at each run; NaN where it took no part.
-        self.residuals = np.full((len(evidence.x), self.rows.size), np.nan)
-        for rows in self.rows[:, None] if self.rows.size <= _OWN_PROCESS else [self.rows]:
-            self._fit(rows, fits)
+        self.residuals = np.hstack([residuals for _, residuals in found])
         scales = np.concatenate([piece.fit.warp.scale for piece in self.pieces])
         self._factors = self._signs / scales[self._columns]
-
-    def _fit(self, rows: Indices, fits: dict[bytes, Fit]) -> None:
-        sides = [side for side in self.sides if side.row in rows]
-        data, used = self.evidence.observations(sides)
-        bounds = [[side.bound for side in sides if side.row == row] for row in rows]
-        levels = np.transpose([(min(each), max(each)) for each in bounds])
-        found = fits[rows.tobytes()] = fit(data, levels, fits.get(rows.tobytes()))
-        self.pieces.append(piece := KrigingPiece(rows, self.evidence.chart, found))
-        self.residuals[np.ix_(used, np.searchsorted(self.rows, rows))] = piece.left_out(data.y)
 
     def limit_state(self) -> LimitState:
         """Return it as a limit state that any estimator can run on."""

@@ -72,6 +72,11 @@ class Learner:
         self._radius = _USUAL_RADIUS if known is None else float(norm(known[0])) + 1
 
     @property
+    def most_runs(self) -> int:
+        """Those after which learning is unlikely to pay."""
+        return 100 + 8 * self.limit.size
+
+    @property
     def spent(self) -> int:
         """The runs made since it began, other than probes."""
         return self.limit.response.runs - self._first_run - self._probe_runs
@@ -88,26 +93,23 @@ class Learner:
         self.refit()
         return True
 
-    def train(self, aim: float, most: int, *, oblique: bool = True) -> bool:
+    def train(self, aim: float, most: int, *, probing: bool = True) -> bool:
         """Add runs until the doubt is within `aim` times what is allowed, or `most` are spent.
 
         Probes go out on the way, as far as the probability requires. Return whether it got there.
         """
         while True:
+            count = 0 if self._is_blocked() else min(self._batch, most - self.spent)
             rough = self.outlook.doubts.sum() > _ROUGH * self.outlook.pf > 0
-            rough = rough and self._rounds < _ROUGH_ROUNDS and self.spent < most
-            if not rough and (radius := self.radius()) > self.explored + 0.5:
-                self._probe(radius, oblique)
-            elif self.doubt <= aim and not (rough and not self.explored):
-                return True
-            elif (count := min(self._batch, most - self.spent)) > 0 and not self._is_blocked():
+            waits = rough and self._rounds < _ROUGH_ROUNDS and count > 0 and self.doubt > aim
+            if probing and not waits and (radius := self.radius()) > self.explored + 0.5:
+                self._probe(radius)
+            elif self.doubt <= aim or count <= 0:
+                return self.doubt <= aim
+            else:
                 self.run(self.outlook.next_runs(count, self.rng))
                 self.refit()
                 self._rounds += 1
-            elif self.explored:
-                return False
-            else:
-                self._rounds = _ROUGH_ROUNDS
 
     @property
     def tolerance(self) -> float:
@@ -172,9 +174,9 @@ class Learner:
         per_run = self.limit.size if self.limit.response.evaluator.differences else 1
         return 2 * max(1, per_run // 4, self.spent // 12)
 
-    def _probe(self, radius: float, oblique: bool) -> None:
+    def _probe(self, radius: float) -> None:
         response, evidence = self.limit.response, self.learned.evidence
-        across = obliques(response.size, radius, self._seed)[: None if oblique else 0]
+        across = obliques(response.size, radius, self._seed)
         along = tails(response, radius)
         if response.size > FEW_VARIABLES:
             along = along[(abs(along @ across.T) < _AS_FAR * radius**2).all(axis=1)]

@@ -21,6 +21,14 @@ from rbdo_mdao.reliability.sampling._points import normal_points
 
 _NOTICEABLE = -2 * np.log(0.05)
 _FAR = 3.0  # An index this far from its target decides nothing by its digits.
+_APART = 0.5  # Design points whose directions differ by less are in one region.
+
+
+@dataclass
+class KnownRegions:
+    """Design points that are known beforehand, as on a surrogate. They stay put with the design."""
+
+    points: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +74,10 @@ class AnchoredMethod(SearchMethod):
 
         side = -1.0 if limit.value(np.zeros(limit.size)) < 0 else 1.0
         anchors = anchors_of(limit if side > 0 else limit.flipped(), searches, side)
+        if anchors and side > 0:
+            anchors = _with_others(
+                anchors, memory.state(KnownRegions).points, limit.response.p.size
+            )
         scaled = balanced(limit)
         if anchors and target is not None and first.beta.value > max(target, 0) + _FAR:
             # Curvature can undo even such a lead, so a few samples must confirm it.
@@ -114,6 +126,14 @@ class AnchoredMethod(SearchMethod):
             return None
         inside = (performance_at(limit, u) < 0) == (side > 0)
         return u[inside][0] if inside.any() else None
+
+
+def _with_others(anchors: list[Anchor], points: tuple[Array, ...], inputs: int) -> list[Anchor]:
+    for u in points:
+        way = u / (norm(u) or 1.0)
+        if all(norm(way - anchor.direction) > _APART for anchor in anchors):
+            anchors = [*anchors, Anchor(u, way, lambda weights: np.zeros(inputs))]
+    return sorted(anchors, key=lambda anchor: anchor.radius)
 
 
 def _with_guidance(estimate: Estimate, first: Estimate, target: float | None) -> Estimate:

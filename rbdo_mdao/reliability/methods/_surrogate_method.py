@@ -15,6 +15,7 @@ from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
+from rbdo_mdao.reliability.methods._anchored import KnownRegions
 from rbdo_mdao.reliability.methods._line_sampling import LineSampling
 from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability.methods._pma import PMA
@@ -79,12 +80,15 @@ class SurrogateMethod(Method):
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
         response = tasks[0].limit.response
         if stale := [task for task in tasks if not self._serves(task.memory, response)]:
-            rows = np.unique([side.row for task in stale for side in sides_of(task.limit)])
-            trained = self._trainer(response).train(stale, rows)
-            for task in stale:
+            for task, trained in zip(stale, self._train(stale), strict=True):
                 task.memory.state(_Surrogates).trained[self._key] = trained
                 task.memory.forget(self._key)  # Searches on the last surrogate would mislead.
         return [self._estimate(task) for task in tasks]
+
+    def _train(self, tasks: Sequence[Task]) -> list[Trained]:
+        """Return a surrogate for each task."""
+        rows = np.unique([side.row for task in tasks for side in sides_of(task.limit)])
+        return [self._trainer(tasks[0].limit.response).train(tasks, rows)] * len(tasks)
 
     def _moments(self, response: Response, rows: Indices, memory: Memory) -> Moments:
         self._fit_outputs(response, rows, memory)
@@ -159,6 +163,7 @@ class SurrogateMethod(Method):
             near = _pruned(limit, indices, min(max(rough.value, 0) ** 2 + NEGLIGIBLE, reach**2))
         # Searches are remembered by a member's position, which pruning changes.
         memory = task.memory.part(self._key).part(tuple(map(key_of, sides_of(near))))
+        memory.state(KnownRegions).points = trained.regions
         own = Task(near, task.target, memory)
         choice = memory.state(_Choice)
         estimate = (choice.estimator or estimator)._analyse_all([own])[0]

@@ -24,7 +24,8 @@ def judged(
 ) -> Estimate:
     """Return the estimate for `limit`, an event on the surrogate, with any doubts about it."""
     beta = estimate.beta.value
-    doubt = _misfit(limit, beta, target, on) or _contradiction(limit, beta, target, on)
+    doubt = on.doubt or ("" if on.checked else _misfit(limit, beta, target, on))
+    doubt = doubt or _contradiction(limit, beta, target, on)
     if not doubt and on.rays and estimate.u is not None and abs(beta) < reach_of(target):
         nearest = norm(on.v - on.frame.padded(estimate.u), axis=1).min()
         if nearest > 1.5 + np.sqrt(on.frame.size):

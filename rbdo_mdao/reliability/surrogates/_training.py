@@ -35,7 +35,7 @@ _AIM = 0.01  # The error in the index at which no more points are added: 3% of p
 TOLERATED = 0.04
 _MOST_EFFORT = 4  # Times the usual runs that a region can get; twice that to avoid a doubt.
 # As wide as the failures themselves are spread. A narrower cloud underrates curvature.
-_LOCAL_SPREAD = 1.05
+LOCAL_SPREAD = 1.05
 _BULK_WEIGHT = 0.02  # Of a run near the centre, in a fit that is aimed at a failure region.
 _LEAST_WEIGHT = 2e-3
 _MOST_AXES = 100
@@ -63,6 +63,11 @@ class Trained:
     bulk: Array
     focus: Array
     rays: dict[Key, list[Ray]] = field(default_factory=dict)
+    #: Design points that training has found, and any doubt that it has left.
+    regions: tuple[Array, ...] = ()
+    doubt: str = ""
+    #: Whether fresh runs on the failure surface have tested it, which says more than `residuals`.
+    checked: bool = False
 
     def error(self, row: int) -> float:
         """Return the error of an output at runs that its fit has not seen, where it matters."""
@@ -113,7 +118,7 @@ class Trainer:
             v = self.frame.locate(self.runs.x)
             focus: dict[int, Array] = {}
             for site in sites:
-                near = closeness(v, site.centre, _LOCAL_SPREAD)
+                near = closeness(v, site.centre, LOCAL_SPREAD)
                 focus |= {row: np.maximum(focus.get(row, near), near) for row in site.slopes}
             trained = self._fit(focus)
             self._look(trained, tasks)
@@ -137,16 +142,16 @@ class Trainer:
 
     def _supply(self, site: _Site, fitted: Trained | None) -> int:
         """Give a site its runs, and more while the fit there is short of the aim."""
-        if added := self._fill(site.centre, _LOCAL_SPREAD, site.points):
+        if added := self._fill(site.centre, LOCAL_SPREAD, site.points):
             return added
         if fitted is None or site.points < self._local_points:
             return 0
         error = max(fitted.error(row) / (slope or np.inf) for row, slope in site.slopes.items())
-        held = self._held(site.centre, _LOCAL_SPREAD)
+        held = self._held(site.centre, LOCAL_SPREAD)
         if error <= _AIM or held >= _MOST_EFFORT * site.points * (2 if error > TOLERATED else 1):
             return 0
         v = self.frame.draw(int(held / 2), len(self.runs.x))
-        return self._run(site.centre + _LOCAL_SPREAD * v)
+        return self._run(site.centre + LOCAL_SPREAD * v)
 
     def _surround(self, radius: float) -> int:
         """Run the ends of the axes that no run has passed, to meet unforeseen failures."""

@@ -9,7 +9,9 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.learning._check import SurfaceCheck
 from rbdo_mdao.reliability.learning._learner import Learner
+from rbdo_mdao.reliability.learning._surprises import leads
 from rbdo_mdao.reliability.sampling._budget import (
     FEW_VARIABLES,
     Metered,
@@ -18,11 +20,9 @@ from rbdo_mdao.reliability.sampling._budget import (
     interval,
 )
 from rbdo_mdao.reliability.search._bands import find_band
-from rbdo_mdao.reliability.verification._check import SurfaceCheck
 from rbdo_mdao.reliability.verification._climb import is_near
 from rbdo_mdao.reliability.verification._regions import BAND_STRIDE, Survey
 from rbdo_mdao.reliability.verification._sampled import Sampled, Verified, remarks
-from rbdo_mdao.reliability.verification._surprises import leads
 
 ESTIMATE, BOUND = "learned model", "learned bound"
 #: Fresh runs on the surface and off it: for an estimate, and where a rough one or a bound will do.
@@ -129,7 +129,7 @@ class Learning:
         raise _SurpriseError
 
     def _train(self, reserve: int) -> None:
-        learner, most = self._learner, 100 + 8 * self._limit.size
+        learner, most = self._learner, self._learner.most_runs
         for allowed in (most // 6, most // 3, most // 2, most):
             affordable = learner.spent + self._left - reserve
             # The more runs training has taken, the more a check may take in its place.
