@@ -8,7 +8,7 @@ from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.drivers._sequential import NotSolvedError
 from rbdo_mdao.drivers._watch import CLEAR, Watch
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
-from rbdo_mdao.reliability.verification._learning import LEAST_CHECKS
+from rbdo_mdao.reliability.verification._checking import LEAST_CHECKS
 
 _AMPLE = 5  # Times the fewest runs that can check a design, below which a budget is short.
 
@@ -40,7 +40,8 @@ class Budget:
     def share(self, watch: Watch, later: Sequence[Watch]) -> int:
         """Return the runs that one check may take, so as to leave enough for those to come."""
         own, rest = fewest_checks([watch]), fewest_checks(later)
-        return self.left - min(2 * rest, self.left * rest // (own + rest))
+        fair = max(self.left * rest // (own + rest), min(LEAST_CHECKS * len(later), rest))
+        return max(self.left - min(2 * rest, fair), min(self.left, LEAST_CHECKS))
 
     @contextmanager
     def enforced(self) -> Iterator[None]:

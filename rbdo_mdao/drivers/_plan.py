@@ -299,7 +299,10 @@ class _Check:
                     if entry.label in self.measured:
                         frozen, own = self.plan._frozen_estimate(entry, response), estimates[i]
                         estimates[i] = replace(
-                            own, index=frozen.index, true_index=own.beta, members=frozen.members
+                            own,
+                            index=frozen.index.affine(1, RESERVE / 2),
+                            true_index=own.beta,
+                            members=frozen.members,
                         )
             self.plan.latest = self.snapshot = true
         return self.snapshot

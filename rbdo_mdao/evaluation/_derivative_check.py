@@ -19,6 +19,7 @@ _SHRINK = 0.01  # length of the second segment over that of the first
 _RTOL = 2e-4  # of the 2-norm of the terms J[i] * step[i]
 _CURVATURE = 0.02  # of the 2-norm of the change in those terms along the segment
 _ROUND_OFF = 16 * np.finfo(float).eps
+_ERRATIC = 0.5  # of an entry, as its change over the first segment
 _BLENDS = 16  # adjoint solves per point that screen the outputs of a model with many
 
 
@@ -107,9 +108,11 @@ class DerivativeCheck:
         rows, c = rows[suspect], b + _SHRINK * step
         second = self._segment(b, c, rows)
         noise = second.error > 10 * _SHRINK * first.error[suspect]
-        # An entry may be the round-off of its array's largest. Its changes then do not shrink so.
+        # An entry may be the round-off of its array's largest. Its changes then do not shrink so,
+        # or else are as large as itself.
         before = np.maximum(np.abs(first.actual), first.error)[suspect]
         smooth = (second.actual != 0) & (np.abs(second.actual) < 10 * _SHRINK * before)
+        smooth &= np.abs(first.actual[suspect]) < _ERRATIC * np.abs(ya[rows])
         noise |= ~smooth & (second.error <= _ROUND_OFF * self._largest(ya)[rows])
         wrong = (second.error > second.tolerance) & ~noise
         if not wrong.any():

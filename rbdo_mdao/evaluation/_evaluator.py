@@ -179,16 +179,13 @@ class Evaluator:
 
     def past_jacobian(self, run: Run, rows: Indices) -> Array:
         """Return what is known of some outputs' derivatives at a past run; NaN for the rest."""
-        result, asked = np.full((rows.size, run.x.size), np.nan), run.jacobians.copy()
-        if self.row_by_row and not (
-            asked and np.isin(rows, np.hstack([a[0] for a in asked])).all()
-        ):
+        result, asked = np.full((rows.size, run.x.size), np.nan), list(run.jacobians.values())
+        if self.row_by_row and not set(rows.tolist()) <= set().union(*(a[2] for a in asked)):
             return result
-        for _, columns, steps in asked:
-            if (columns := columns[np.isnan(result[0, columns])]).size:
+        for columns, steps, _ in asked:
+            if np.isnan(result[:, columns]).any():
                 with suppress(BudgetEndedError), self.allowing(0):
                     result[:, columns] = self.jacobian(run.x, rows, columns, steps)
-        run.jacobians = asked
         return result
 
     @property

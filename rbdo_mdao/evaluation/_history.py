@@ -16,8 +16,8 @@ class Run:
     """A point at which the model ran, and the derivatives that were taken there."""
 
     x: Array
-    #: The rows, the columns and the stencil of each request for a Jacobian.
-    jacobians: list[tuple[Indices, Indices, Stencil]] = field(default_factory=list)
+    #: The columns, the stencil and the rows of the Jacobians asked for, by their columns.
+    jacobians: dict[bytes, tuple[Indices, Stencil, set[int]]] = field(default_factory=dict)
 
 
 class History:
@@ -32,7 +32,8 @@ class History:
 
     def add_jacobian(self, x: Array, rows: Indices, columns: Indices, steps: Stencil) -> None:
         if run := self._runs.get(point_key(x)):
-            run.jacobians.append((rows, columns, steps))
+            asked = run.jacobians.setdefault(columns.tobytes(), (columns, steps, set()))
+            asked[2].update(rows.tolist())
 
     def runs(self) -> list[Run]:
         """Return them in an order that does not depend on which worker finished first."""

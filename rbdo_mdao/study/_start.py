@@ -19,6 +19,7 @@ from rbdo_mdao.study._declaring import add_designs, add_responses
 from rbdo_mdao.study._nominal_comp import NominalComp
 from rbdo_mdao.study._takeover import Takeover
 
+_ROUGHLY = 1e-4  # SLSQP's tolerance. The scatter will move the design by far more.
 _TAUGHT = 12  # The last gradients of the way teach a driver's local models their curvature.
 
 
@@ -27,10 +28,11 @@ def move_to_deterministic_optimum(
 ) -> None:
     """Solve the user's own problem in at most `most` runs; if that fails, move nothing."""
     prob = om.Problem(_NominalModel(takeover, analysis), comm=study.comm, reports=False)
-    prob.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False)
+    prob.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", tol=_ROUGHLY, disp=False)
     own = takeover.own_driver
     if type(own) is om.ScipyOptimizeDriver and own.options["optimizer"] == "SLSQP":
-        prob.driver.options.set(tol=own.options["tol"], maxiter=own.options["maxiter"])
+        tol = max(own.options["tol"], _ROUGHLY)
+        prob.driver.options.set(tol=tol, maxiter=own.options["maxiter"])
     prob.setup(parent=study)
     designs = [design.name for design, _ in takeover.designs]
     for name in designs:

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.components._verification import Verdict, VerifiedMode
-from rbdo_mdao.reliability.verification._learning import BOUND, ESTIMATE
+from rbdo_mdao.reliability.verification._predicting import BOUND, ESTIMATE
 from rbdo_mdao.reliability.verification._sampled import Verified
 
 _BOUND = "bound"

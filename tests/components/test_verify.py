@@ -68,11 +68,12 @@ def test_arrays_systems_and_several_groups():
         found["bot"]
 
 
-def test_a_small_budget_is_kept_and_reported():
+@pytest.mark.parametrize(("learn", "most"), [(False, 30), (True, 10)])
+def test_a_small_budget_is_kept_and_reported(learn, most):
     prob = problem(shifted(beta=3))
     with pytest.warns(rb.ConvergenceWarning, match="raise max_calls"):
-        found = rb.verify(prob, max_calls=30)["g"]
-    assert found.calls <= 30 and not found.converged and found.verdict == "undecided"
+        found = rb.verify(prob, max_calls=most, learn=learn)["g"]
+    assert found.calls <= most and not found.converged and found.verdict == "undecided"
 
 
 def test_impossible_failure_needs_no_warning():

@@ -93,9 +93,48 @@ def test_true_optimum(case, rtol):
     assert prob.get_val("cost").item() == approx(case.true_cost, rel=rtol)
 
 
+@pytest.mark.parametrize(
+    ("name", "derivatives", "most"),
+    [
+        ("three-constraint", True, 80),
+        ("three-constraint", False, 100),
+        ("cantilever", True, 100),
+        ("cantilever", False, 170),
+        ("ten-bar-rbdo", True, 130),
+        ("ten-bar-rbdo", False, 300),
+    ],
+)
+def test_model_runs(name, derivatives, most):
+    assert solve(problems.load(name, derivatives=derivatives)).model.rel.calls.values <= most
+
+
 @pytest.mark.parametrize(("derivatives", "most"), [(True, 600), (False, 1500)])
-def test_model_runs(derivatives, most):
-    assert solve(problems.ten_bar_rbdo(derivatives=derivatives)).model.rel.calls.values <= most
+def test_model_runs_without_learning(derivatives, most):
+    prob = solve(problems.ten_bar_rbdo(derivatives=derivatives), learn=False)
+    assert prob.model.rel.calls.values <= most
+    assert prob.driver.verification["g"].estimator == "line sampling"
+
+
+@pytest.mark.parametrize(("derivatives", "budget"), [(True, 36), (True, 60), (False, 60)])
+def test_a_small_budget_is_planned_for(derivatives, budget):
+    prob = problems.three_constraint(derivatives=derivatives)
+    prob.driver = rb.VerifiedDriver(disp=False, max_calls=budget)
+    success = prob.setup().run_driver().success
+    assert prob.model.rel.calls.values <= budget
+    assert success or "aise max_calls by" in prob.driver.message
+    true = three_constraint_pf(prob.get_val("d"))
+    assert true[:2] == approx(TARGET, rel=0.05)
+    for pf, mode in zip(true, prob.driver.verification.values(), strict=True):
+        assert mode.interval[0] <= pf <= mode.interval[1] < 0.01
+
+
+@pytest.mark.parametrize("budget", [1, 5, 14, 25, 44])
+def test_no_budget_is_exceeded(budget):
+    prob = problems.three_constraint(derivatives=False)
+    prob.driver = rb.VerifiedDriver(disp=False, max_calls=budget)
+    with pytest.warns(rb.ConvergenceWarning, match=f"budget of {budget} model runs"):
+        assert not prob.setup().run_driver().success
+    assert prob.model.rel.calls.values <= budget
 
 
 def sizing(g, cost, size, **mode):
@@ -144,11 +183,11 @@ def test_a_target_that_the_design_cannot_change_is_measured_too(pf, met):
 
 def test_a_budget_that_ends_first_is_a_failure():
     prob = problems.ten_bar_rbdo()
-    prob.driver = rb.VerifiedDriver(disp=False, max_calls=100)
+    prob.driver = rb.VerifiedDriver(disp=False, max_calls=100, learn=False)
     prob.setup()
     with pytest.warns(rb.ConvergenceWarning, match="budget"):
         assert not prob.run_driver().success
-    assert prob.model.rel.calls.values <= 105
+    assert prob.model.rel.calls.values <= 100
 
 
 def test_an_infeasible_problem_is_a_failure():

@@ -87,13 +87,14 @@ def test_every_entrys_interval_holds_its_own_probability():
     assert (shares - 3 * np.sqrt(shares / 400_000) <= uppers).all()
 
 
+@pytest.mark.parametrize(("learn", "most"), [(False, 300), (True, 40)])
 @pytest.mark.parametrize("entries", [12, 120])
-def test_max_calls_bounds_a_whole_mode(entries):
+def test_max_calls_bounds_a_whole_mode(entries, learn, most):
     prob, rel, _ = analysed(20, "each", entries=entries)
     before = rel.calls.values
-    with pytest.warns(rb.ConvergenceWarning, match="budget of 300 runs"):
-        found = rb.verify(prob, max_calls=300)
-    assert found["q"].calls == rel.calls.values - before <= 300
+    with pytest.warns(rb.ConvergenceWarning, match=f"budget of {most} runs"):
+        found = rb.verify(prob, max_calls=most, learn=learn)
+    assert found["q"].calls == rel.calls.values - before <= most
 
 
 @pytest.mark.parametrize("first", [0.0, 13.0], ids=["inside", "on the limit"])

@@ -64,7 +64,8 @@ def test_workers_and_a_journal_give_the_serial_design():
         assert study.setup().run_driver().success
         study.cleanup()
     assert studies[0]["tie.area"] == studies[1]["tie.area"] == studies[2]["tie.area"]
-    assert studies[1].calls.values == studies[0].calls.values > 20 * studies[2].calls.values
+    assert studies[1].calls.values == studies[0].calls.values > 20
+    assert studies[2].calls.values <= 8  # the journal's own check
 
 
 def test_a_maximized_objective_is_shown_as_such(capsys):

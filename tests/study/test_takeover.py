@@ -1,6 +1,7 @@
 """A study solves the user's own problem, under the user's own names."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import openmdao.api as om
@@ -293,11 +294,11 @@ def test_a_mean_can_replace_the_objective():
     assert solved(study).get_val("tie.area", "cm**2") == approx(10, rel=1e-4)
 
 
-def test_the_deterministic_start_saves_a_double_loop_runs():
-    calls = {}
-    for start in ("auto", "given"):
-        study = rb.ReliabilityProblem(generated(1), slsqp(), start=start)
+def test_the_deterministic_start_saves_runs_on_the_whole():
+    calls = {"auto": 0, "given": 0}
+    for seed, start in product(range(8), calls):
+        study = rb.ReliabilityProblem(generated(seed), rb.SAPDriver(disp=False), start=start)
         study.add_random("load", rb.Normal(cov=0.02))
         study.require("*", beta=3, each=True)
-        calls[start] = solved(study).calls.values
+        calls[start] += solved(study).calls.values
     assert calls["auto"] < calls["given"]

@@ -21,6 +21,7 @@ _SAMPLE = 8192
 _FARTHEST = 0.5  # A surface farther off than this is no small departure from the learned one.
 _WORTH_CONFIRMING, _LEFT_OF_A_MISS = 0.03, 0.5  # a distance in u, and a share of g
 _SLIGHT, _OUTLIER = 0.06, 5.0  # a distance that is never a surprise, and a factor that is one
+_SMOOTH = 0.03  # of the fall of g from the centre
 _ON_THE_WAY = np.array([0.75, 0.45, 0.9, 0.6])  # where audits lie, between centre and surface
 _KEPT_MARGIN = 0.4  # The share of its predicted distance from the limit that an audit must have.
 
@@ -30,8 +31,8 @@ class Audit:
     """What runs away from the surface showed."""
 
     passed: bool
-    #: The greatest miss between centre and surface, as a share of the fall of g over that way.
-    roughness: float
+    #: Whether one between centre and surface missed by enough to be on the flank of a pole.
+    rough: bool
     #: The share of those within failure at which the model did not run.
     failed_runs: float
 
@@ -97,14 +98,14 @@ class SurfaceCheck:
         self.true, self._blurs = np.r_[self.true, true], np.r_[self._blurs, blur[chosen]]
         self._roots = np.vstack([self._roots, u - (distances / slope)[:, None] * slopes])
 
-    def confirm(self, count: int) -> bool:
+    def confirm(self, most: int) -> bool:
         """Return whether g is near zero where the runs with the greatest misses put the surface.
 
         It is not where the learned slope is wrong, as across a jump.
         """
         sizes = np.where(self._confirmed < np.arange(self.true.size) + 1, abs(self.distances), 0)
         self._confirmed = self.true.size
-        worst = [i for i in np.argsort(-sizes)[:count] if sizes[i] > _WORTH_CONFIRMING]
+        worst = [i for i in np.argsort(-sizes)[: min(most, 2)] if sizes[i] > _WORTH_CONFIRMING]
         left = abs(self._true(self._roots[worst])) if worst else np.zeros(0)
         return bool((left < _LEFT_OF_A_MISS * abs(self.true[worst])).all())
 
@@ -118,6 +119,8 @@ class SurfaceCheck:
 
     def audit(self, count: int) -> Audit:
         """Test points of the rarer side, drawn by their probability, and others on the way."""
+        if not count:
+            return Audit(True, False, 0.0)
         outlook, size, short = self._outlook, self._u.shape[1], count // 2
         beyond = outlook.weights * ((self._g - self.level) * self._centre < 0)
         order = np.argsort(self._g)
@@ -129,12 +132,12 @@ class SurfaceCheck:
         agrees = np.where(np.isnan(true), g < 0, np.sign(g) * true > least)
         misses = np.nan_to_num(abs(true - g)[len(deep) :]) / (abs(self._centre) or 1.0)
         broken = np.isnan(true[g < 0]).sum() / max((g < 0).sum(), 1)
-        return Audit(bool(agrees.all()), float(misses.max(initial=0.0)), float(broken))
+        return Audit(bool(agrees.all()), bool((misses > _SMOOTH).any()), float(broken))
 
     @property
-    def roughness(self) -> float:
-        """The greatest miss at a raised level, as a share of the fall of g from the centre."""
-        return float(abs(self.true - self.level).max() / (abs(self._centre - self.level) or 1.0))
+    def is_rough(self) -> bool:
+        """Whether a run at a raised level missed by enough to be on the flank of a pole."""
+        return bool((abs(self.true - self.level) > _SMOOTH * abs(self._centre - self.level)).any())
 
     def _true(self, u: Array) -> Array:
         """Return the true g; NaN where the model fails, or a member that was not learnt does."""

@@ -1,6 +1,7 @@
 """Which of the model's past runs, and which of its outputs, bear on a limit state at a design."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.linalg import norm
@@ -18,6 +19,7 @@ _MOST_VALUES, _MOST_SLOPES = 400, 600
 _SAME_PLACE = 2e-3  # In z. Nearer runs, such as those of finite differences, count as one.
 _FARTHEST = 2.2  # times the radius that matters
 _WILD = 30.0  # A remote value so many times the range of the others is beyond any fit.
+_DEEP = 0.01  # Of the greatest g. Nearer to the limit, equal values may be mere rounding.
 _FEW_SIDES = 4
 _MINOR = 2.5  # A member whose index is higher than the least by this much adds nothing to a union.
 
@@ -73,7 +75,8 @@ class Evidence:
     def has_plateau(self, sides: list[OutputLimit]) -> bool:
         """Return whether runs with no symmetry between them fail with the very same value."""
         for side in sides:
-            failing = np.flatnonzero((g := self.performance(side)) < 0)
+            g = self.performance(side)
+            failing = np.flatnonzero(g < -_DEEP * np.nanmax(abs(g)))
             failing = failing[np.argsort(g[failing])]
             u = self.v[failing, : side.size]
             apart = np.diff(np.c_[abs(u), norm(u, axis=1)], axis=0)
@@ -131,21 +134,31 @@ class Evidence:
 
         return pruned(limit, max(index(limit), 0.0) + _MINOR)
 
+    @cached_property
+    def tangent(self) -> tuple[int, Array] | None:
+        """The nearest run with known derivatives in all random variables, and its Jacobian."""
+        size, evaluator = self.frame.response.size, self.frame.response.evaluator
+        for i in np.argsort(norm(self.v, axis=1)).tolist():
+            if self.runs[i].jacobians and not self.remoteness[i]:
+                jacobian = evaluator.past_jacobian(self.runs[i], self.rows)
+                if np.isfinite(jacobian[:, :size]).all():
+                    return i, np.nan_to_num(jacobian)
+        return None
+
     def _rough_indices(self, sides: list[OutputLimit]) -> Array:
         """Return each limit's index by its tangent plane, or less if a run shows it nearer."""
-        size, g = self.frame.response.size, np.transpose([self.performance(side) for side in sides])
-        good = ~np.isnan(g).any(axis=1)
-        g, radii = g[good], norm(self.v[good], axis=1)
-        sloped = np.array([bool(run.jacobians) for run in self.runs])[good]
-        at = np.flatnonzero(good)[np.argmin(radii + np.where(sloped, 0, np.inf))]
-        x, transform = self.x[at], self.frame.response.transform
-        jacobian = np.nan_to_num(
-            self.frame.response.evaluator.past_jacobian(self.runs[at], self.rows)
+        if self.tangent is None:
+            return np.zeros(len(sides))
+        size, transform = self.frame.response.size, self.frame.response.transform
+        at, jacobian = self.tangent
+        signs, g = (
+            np.array([[s.sign] for s in sides]),
+            np.transpose([*map(self.performance, sides)]),
         )
-        jacobian = jacobian[np.searchsorted(self.rows, [side.row for side in sides])]
-        signs = np.array([side.sign for side in sides])
-        own = np.array([self.performance(side)[at] for side in sides])
-        centre = own + signs * (jacobian @ (self.frame.inputs(np.zeros((1, x.size)))[0] - x))
+        jacobian = signs * jacobian[np.searchsorted(self.rows, [side.row for side in sides])]
+        centre = g[at] + jacobian @ (self.frame.inputs(0 * self.v[:1])[0] - self.x[at])
+        good = ~np.isnan(g.sum(axis=1))
+        g, radii = g[good], norm(self.v[good], axis=1)
         centre = g[np.argmin(radii)] if radii.min() < _SAME_PLACE else centre
         with np.errstate(all="ignore"):
             planes = centre / norm(transform.pullback(np.zeros(size), jacobian[:, :size]), axis=1)

@@ -1,5 +1,6 @@
 """The training loop: fit, look, and run the model where a wrong sign would change pf most."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,8 +16,8 @@ from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.learning._evidence import Evidence
 from rbdo_mdao.reliability.learning._learned import Learned
 from rbdo_mdao.reliability.learning._outlook import Outlook, design_points
-from rbdo_mdao.reliability.learning._probes import obliques, standing_in, tails
-from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Precision
+from rbdo_mdao.reliability.learning._probes import probes, standing_in
+from rbdo_mdao.reliability.sampling._budget import Precision
 from rbdo_mdao.reliability.surrogates._runs import Frame
 from rbdo_mdao.reliability.surrogates._surrogate import sides_of
 
@@ -25,7 +26,6 @@ _SAMPLE = 1536
 _USUAL_RADIUS, _FARTHEST = 4.5, 8.5
 # While the doubt is this share of pf, probes wait for a few rounds to learn how far they must go.
 _ROUGH, _ROUGH_ROUNDS = 0.3, 3
-_AS_FAR = 0.9  # An oblique probe that goes this far along a variable's tail stands for that one's.
 _STRAY = 0.15  # The share of the aim that doubts away from the surface may take.
 _LOOSEST = 0.25  # The relative error of a probability that need only be shown to be negligible.
 
@@ -84,11 +84,11 @@ class Learner:
     def start(self) -> bool:
         """Fit what is known, and return False if the model does not run at the centre."""
         evidence, centre = self._evidence(), np.zeros((1, self.frame.size))
-        good = ~np.isnan(evidence.y).any(axis=1)
+        good = ~np.isnan(evidence.y.sum(axis=1))
         near = norm(evidence.v, axis=1) < 1
         if not (good & near).any() and np.isnan(self.run(centre, sloped=False)).any():
             return False
-        if not any(run.jacobians for run in evidence.runs):
+        if evidence.tangent is None:
             self._differentiate(self.frame.inputs(centre)[0], self.rows)
         self.refit()
         return True
@@ -102,8 +102,8 @@ class Learner:
             count = 0 if self._is_blocked() else min(self._batch, most - self.spent)
             rough = self.outlook.doubts.sum() > _ROUGH * self.outlook.pf > 0
             waits = rough and self._rounds < _ROUGH_ROUNDS and count > 0 and self.doubt > aim
-            if probing and not waits and (radius := self.radius()) > self.explored + 0.5:
-                self._probe(radius)
+            if probing and not waits and not self.is_explored:
+                self._probe(self.radius())
             elif self.doubt <= aim or count <= 0:
                 return self.doubt <= aim
             else:
@@ -126,6 +126,10 @@ class Learner:
             return 0.0  # There is nothing to aim at.
         return max(float(outlook.doubts.sum()), outlook.stray_doubt / _STRAY) / self.tolerance
 
+    @property
+    def is_explored(self) -> bool:
+        return self.radius() <= self.explored + 0.5
+
     def radius(self) -> float:
         """Return the distance beyond which a region is too unlikely to matter."""
         precision, pf = self.precision, self.outlook.pf
@@ -143,9 +147,9 @@ class Learner:
             evaluator.together(lambda each=each: self._differentiate(each, rows) for each in x)
         return evaluator.values(x, rows=self.rows)[:, self.rows]
 
-    def suggest(self, points: Array) -> None:
+    def suggest(self, points: Sequence[Array]) -> None:
         """Let the search for design points start from these too."""
-        self._past.points = np.vstack([points, self.outlook.points])
+        self._past.points = np.vstack([*points, self.outlook.points])
         self.refit()
 
     def refit(self) -> None:
@@ -176,12 +180,7 @@ class Learner:
 
     def _probe(self, radius: float) -> None:
         response, evidence = self.limit.response, self.learned.evidence
-        across = obliques(response.size, radius, self._seed)
-        along = tails(response, radius)
-        if response.size > FEW_VARIABLES:
-            along = along[(abs(along @ across.T) < _AS_FAR * radius**2).all(axis=1)]
-        ways = np.vstack([along, across])
-        v = self.frame.padded(np.stack([ways, -ways], axis=1).reshape(-1, response.size))
+        v = self.frame.padded(probes(response, radius, self._seed))
         x, before = self.frame.inputs(v), response.runs
         runs, _ = response.evaluator.past(self.rows)
         past = np.reshape([run.x for run in runs], (-1, self.frame.size))

@@ -11,9 +11,9 @@ from numpy.linalg import norm
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import Response
 
-# The mean size of an oblique probe's entries, as a share of the radius. With these counts, a flat
-# region at 0.8 of the radius is missed in under 1% of all directions.
-_ENTRY = 0.68
+_ENTRY = 0.68  # The mean size of an oblique probe's entries, as a share of the radius.
+_COVERED = 0.9  # An oblique probe that goes this far along a variable's tail stands for that one's.
+_TRIALS, _PATTERNS, _STEPS = 768, 256, 80  # of placing them: directions of either kind, and rounds
 _ALONG, _AS_FAR = 0.97, 0.88  # A run with this cosine and this share of the distance will do.
 
 
@@ -24,9 +24,11 @@ def tails(response: Response, radius: float) -> Array:
     return ways * radius / np.maximum(norm(ways, axis=1, keepdims=True), 1e-300)
 
 
-def obliques(size: int, radius: float, seed: int) -> Array:
-    """Return points in directions that keep clear of the axes, of each other, and of opposites."""
-    return radius * np.clip(max(_ENTRY * np.sqrt(size), 1.1) * _directions(size, seed), -1, 1)
+def probes(response: Response, radius: float, seed: int) -> Array:
+    """Return pairs of opposite points, one of which passes any plane within 0.8 of the radius."""
+    across, along = obliques(response.size, seed), tails(response, 1.0)
+    ways = np.vstack([along[(abs(along @ across.T) < _COVERED).all(axis=1)], across])
+    return radius * np.stack([ways, -ways], axis=1).reshape(-1, response.size)
 
 
 def standing_in(probes: Array, runs: Array) -> Indices:
@@ -40,14 +42,28 @@ def standing_in(probes: Array, runs: Array) -> Indices:
 
 
 @cache
-def _directions(size: int, seed: int) -> Array:
-    """Return unit vectors that have been pushed apart, from a random start."""
-    count = 0 if size == 1 else min(2 * size, max(size + 3, 12))
-    ways = np.random.default_rng([seed, size]).standard_normal((count, size))
-    for step in np.geomspace(0.2, 0.005, 100):
-        ways /= norm(ways, axis=1, keepdims=True)
-        others = np.vstack([ways, np.eye(size)])
-        push = ((ways @ others.T) * (1 - np.eye(count, count + size))) ** 11 @ others
-        push -= np.sum(push * ways, axis=1, keepdims=True) * ways
-        ways -= step * push / (abs(push).max(initial=0.0) or 1.0)
-    return ways / norm(ways, axis=1, keepdims=True)
+def obliques(size: int, seed: int) -> Array:
+    """Return points in the unit cube, placed so that in every direction one of them lies far out.
+
+    Some of each round's trial directions would seldom come up by chance, but often do in models:
+    the sums and differences of some variables.
+    """
+    rng, length = np.random.default_rng([seed, size]), max(_ENTRY * np.sqrt(size), 1.1)
+    points = length * _unit(rng.standard_normal((min(2 * size + 1, size + 5), size)))
+    for step in np.geomspace(0.3, 0.01, _STEPS) if size > 1 else ():
+        counts = rng.integers(1, size + 1, (_PATTERNS, 1))
+        taken = rng.random((_PATTERNS, size)).argsort(axis=1) < counts
+        patterns = taken * rng.choice([-1.0, 1.0], taken.shape)
+        ways = _unit(np.vstack([rng.standard_normal((_TRIALS, size)), patterns]))
+        # The directions that are served worst pull hardest, each on the points that serve it best.
+        along = ways @ points.T
+        best = abs(along).max(axis=1, keepdims=True)
+        pulls = (np.exp(8 * (abs(along) - best) - 12 * best) * np.sign(along)).T @ ways
+        pulls -= np.sum(pulls * _unit(points), axis=1, keepdims=True) * _unit(points)
+        moved = points + step * length * pulls / norm(pulls, axis=1).max()
+        points = np.clip(length * _unit(moved), -1, 1)
+    return points if size > 1 else np.ones((1, 1))
+
+
+def _unit(rows: Array) -> Array:
+    return rows / norm(rows, axis=1, keepdims=True)

@@ -6,6 +6,7 @@ from numpy.linalg import norm
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability.learning._learner import Learner
 from rbdo_mdao.reliability.sampling._budget import fails
+from rbdo_mdao.reliability.search._bands import BAND_STRIDE, find_band
 
 # Distances in u: by which a prediction may miss, and within which a known region hides nothing.
 _EXPLAINED, _SHALLOW = 0.3, 2.0
@@ -58,6 +59,22 @@ def leads(learner: Learner, settled: set[bytes]) -> Array:
     settled.update(point.tobytes() for point in x[found | hiding])
     order = np.lexsort((np.where(np.isnan(g), norm(v, axis=1), -miss), ~failing))
     return v[order[found[order]], :size]
+
+
+def thin_band(learner: Learner) -> Array | None:
+    """Return a point that fails on the way to the design point or the oddest probe, if one does."""
+    learned, size = learner.learned, learner.limit.size
+    true, predicted = learned.at_runs(learner.probes[1])
+    oddest = learner.probes[0, np.argmax(np.where(true > 0, abs(true - predicted), 0)), :size]
+    nearest = learner.outlook.points[0] * (0.9 if learner.outlook.pf else 1.0)
+    for end in (nearest, oddest * min(1.0, learner.explored / norm(oddest))):
+        expected_safe = (learned.values(np.linspace(0, 1, 12)[:, None] * end) > 0).all()
+        if (
+            expected_safe
+            and (band := find_band(learner.limit.values, end, BAND_STRIDE)) is not None
+        ):
+            return band
+    return None
 
 
 def _stay_behind(learner: Learner, v: Array, g: Array, safe: float) -> Array:

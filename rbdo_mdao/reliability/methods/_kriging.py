@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import SystemLimit
 from rbdo_mdao.reliability._method import Task
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.learning._check import SurfaceCheck
 from rbdo_mdao.reliability.learning._learner import Learner, can_learn
-from rbdo_mdao.reliability.learning._surprises import leads
+from rbdo_mdao.reliability.learning._surprises import leads, thin_band
 from rbdo_mdao.reliability.learning._trained import as_trained
 from rbdo_mdao.reliability.methods._gpce import GPCE
 from rbdo_mdao.reliability.methods._surrogate_method import SurrogateMethod
@@ -102,7 +103,9 @@ class Kriging(SurrogateMethod):
         for _ in range(_ATTEMPTS):  # The runs that show a fault may well mend it.
             learner.train(aim, learner.most_runs)
             checked = learner.outlook.pf > negligible / 10
-            doubt = _unexplained(learner, settled) or (_failed_check(learner) if checked else "")
+            doubt = _unexplained(learner, settled) or (_failed_check if checked else _near_band)(
+                learner
+            )
             if not doubt or learner.spent >= learner.most_runs:
                 break
             aim /= 2
@@ -118,8 +121,22 @@ def _unexplained(learner: Learner, settled: set[bytes]) -> str:
     if not len(found):
         settled |= looked_into
         return ""
-    where = response.law.variables.describe(response.transform.to_x(found[0]))
+    where = _where(learner, found[0])
     return f"the surrogate does not explain the run at {where}, so it may miss a failure region"
+
+
+def _near_band(learner: Learner) -> str:
+    """Describe a thin band of failure in an output that seems safe, but is not as was learnt."""
+    check = SurfaceCheck(learner, below=learner.precision.negligible)
+    check.add(_CHECKS // 2)
+    if not check.is_rough or (band := thin_band(learner)) is None:
+        return ""
+    return f"the model fails in a thin band at {_where(learner, band)}, which the surrogate ignores"
+
+
+def _where(learner: Learner, u: Array) -> str:
+    response = learner.limit.response
+    return response.law.variables.describe(response.transform.to_x(u))
 
 
 def _failed_check(learner: Learner) -> str:

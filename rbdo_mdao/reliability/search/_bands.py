@@ -7,6 +7,8 @@ from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
 
+BAND_STRIDE = 0.4  # A pole bends g over more than this distance.
+
 
 def find_band(g_at: Callable[[Array], Array], end: Array, stride: float) -> Array | None:
     """Return a point that fails, or fails to run, on the way from the centre to `end`.

@@ -1,14 +1,21 @@
 """The probability of failure on the true model, by the cheapest way whose premises hold."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from numpy.linalg import LinAlgError
+
+from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.learning._learner import can_learn
 from rbdo_mdao.reliability.sampling._budget import Metered, Precision
-from rbdo_mdao.reliability.verification._learning import Learning
+from rbdo_mdao.reliability.verification._checking import LEAST_CHECKS, checked
+from rbdo_mdao.reliability.verification._predicting import Predictor, SurpriseError
 from rbdo_mdao.reliability.verification._sampled import Sampled, Verified
+
+_NOT_LEARNT = (SurpriseError, LinAlgError)
 
 
 @dataclass
@@ -49,48 +56,50 @@ class Measurement:
     ) -> None:
         self._limit, self._seed, self._memory = limit, seed, memory
         self.precision, self._may_be_constant = Precision(rtol, negligible), may_be_constant
-        self._learning = None
-        if learn and can_learn(limit.response.law) and memory.state(_Past).learning_suits:
-            self._learning = Learning(limit, self.precision, seed, memory, may_be_constant)
+        self._past, self._predictor = memory.state(_Past), None
+        if learn and can_learn(limit.response.law) and self._past.learning_suits:
+            self._predictor = Predictor(limit, self.precision, seed, memory)
 
     @property
     def learns(self) -> bool:
-        return self._learning is not None and self._memory.state(_Past).learning_suits
+        return self._predictor is not None and self._past.learning_suits
 
     def predict(self, runs: int, reserve: int) -> Verified | None:
         """Return the learned model's own answer, which is no evidence; None if there is none.
 
-        Of the `runs` that are left, only probes may take the last `reserve`.
+        Of the `runs` that are left, only the hunt for other regions may take the last `reserve`.
         """
-        if not (self._learning and self.learns):
+        if not (self._predictor and self.learns):
             return None
-        with self._limit.response.evaluator.allowing(runs):
-            found = self._learning.predict(runs, reserve)
-        self._memory.state(_Past).learning_suits = found is not None
-        return found
+        response = self._limit.response
+        try:
+            with response.evaluator.allowing(runs):
+                return self._predictor.predict(response.runs + runs, reserve)
+        except BudgetEndedError:
+            return self._predictor.on_the_model() if self._predictor.started else None
+        except _NOT_LEARNT:
+            self._past.learning_suits = False
+            return None
 
     def verify(self, runs: int, budget: int, *, explore: bool = True) -> Verified:
         """Return the estimate from at most `runs` new model runs, of a user's whole `budget`.
 
         Without `explore`, sampling skips its probes, and starts from the regions in memory.
         """
-        response = self._limit.response
+        response, predictor = self._limit.response, self._predictor
         last_call = response.runs + runs
         with response.evaluator.allowing(runs):
-            if self._learning and self.learns:
-                if found := self._learning.verify(runs, budget):
-                    return found
-                self._memory.state(_Past).learning_suits = False
+            if predictor and self.learns and (runs >= LEAST_CHECKS or predictor.started):
+                with suppress(*_NOT_LEARNT):
+                    return checked(predictor, last_call, budget, self._may_be_constant)
+                self._past.learning_suits = False
             limit = Metered(response, self._limit, last_call)
             sampled = Sampled(limit, self.precision, self._seed, self._memory)
             sampled.may_be_constant = self._may_be_constant
-            if self._learning:
-                sampled.survey.suggest(self._learning.leads)
-            sampled.run(explore or self._learning is not None)
+            sampled.run(explore or predictor is not None, predictor.leads if predictor else ())
         found = sampled.report(budget)
-        if self._learning and self._learning.guess and not sampled.tally:
-            return replace(found, pf=self._learning.guess)
-        return found
+        unmeasured = predictor and predictor.guess and not sampled.tally
+        return replace(found, pf=predictor.guess) if predictor and unmeasured else found
 
 
 def verify_limit(

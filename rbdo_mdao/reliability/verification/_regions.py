@@ -1,6 +1,6 @@
 """Finding the failure regions: search from the centre, probe far and wide, and follow surprises."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -19,7 +19,7 @@ from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.learning._probes import tails
 from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Metered, Precision, fails
 from rbdo_mdao.reliability.sampling._points import sobol_normals
-from rbdo_mdao.reliability.search._bands import find_band
+from rbdo_mdao.reliability.search._bands import BAND_STRIDE, find_band
 from rbdo_mdao.reliability.search._design_point import Finder
 from rbdo_mdao.reliability.search._joint_point import joint_design_point
 from rbdo_mdao.reliability.search._local import Stop, visit
@@ -42,7 +42,6 @@ _SMALLEST_PF = 1e-16  # No failure is sought beyond the ball that leaves out thi
 # Shares of g at the centre:
 _CLEARLY = 0.05  # A point that is this far from the limit is on one side of it beyond doubt.
 _NEAR_MISS, _UNEXPECTED = 0.7, 0.2  # A probe that is this low, and by this much, is followed.
-BAND_STRIDE = 0.4  # A pole bends g over more than this distance.
 
 
 @dataclass
@@ -171,13 +170,13 @@ class Survey:
             self._scan(self.members[k], radius, u[np.argmax(excess)])
         self.explored = radius
 
-    def follow(self, known: Array, start: Array) -> Array | None:
+    def follow(self, known: list[Array], start: Array) -> Array | None:
         """Return the design point that a probe leads to, unless it is one of the `known` ones."""
         member = Member(self.limit.inner, self._memory, [0], list(known))
         member.centre_g = self.limit.value(self.limit.centre())
         return self._climb(member, start)
 
-    def suggest(self, points: Array) -> None:
+    def suggest(self, points: Sequence[Array]) -> None:
         """Let searches start from these points too, each for the member that is lowest there."""
         parts, found = list(_members(self.limit.inner)), self._memory.state(_Found)
         union = SystemLimit(self.limit.response, tuple(parts), series=True)

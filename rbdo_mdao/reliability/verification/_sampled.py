@@ -4,6 +4,7 @@ The failure regions are found first. Then the cheapest estimator whose premises 
 is used: line sampling, importance sampling, and last subset simulation.
 """
 
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from scipy.stats import chi2
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import BudgetEndedError
+from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Metered, Precision, Tally
 from rbdo_mdao.reliability.sampling._plain import IN_VAIN, PlainSampler
@@ -29,6 +31,7 @@ _RARE = 0.02  # Below it, subset simulation does.
 # Points of an audit, times rtol. With n / rtol, a flaw that holds rtol of pf is met n times.
 _FIRST_AUDIT, _LATER_AUDIT = 1.5, 0.4
 _AUDITS = (12, 100)
+_ALL_ROUND = 0.05  # in u
 _MOST_LINE_REGIONS = 12
 _MOST_BUNDLES = 60  # The members of a large union are known, so more of them can be afforded.
 
@@ -47,6 +50,8 @@ class Verified:
     regions: tuple[Array, ...] = ()
     #: Each region's share of pf.
     shares: tuple[float, ...] = ()
+    #: Whether those were measured, and are not just first-order guesses.
+    shares_known: bool = False
     #: About how many more runs would reach the precision, if that can be told.
     wanting: int = 0
 
@@ -73,8 +78,10 @@ class Sampled:
         self.surveyed = True
         self.sporadic = self.may_be_constant = False
 
-    def run(self, explore: bool) -> None:
+    def run(self, explore: bool, leads: Sequence[Array] = ()) -> None:
+        """`leads` are points near which the model is known or believed to fail."""
         with suppress(BudgetEndedError):
+            self.survey.suggest(leads)
             self._run(explore)
             self._check_failed_runs()
 
@@ -110,11 +117,8 @@ class Sampled:
         if self.tally is None or self.tally.estimator == "plain sampling":
             return
         # A model that is singular just on an axis fails with no probability.
-        for u in sorted((u for u in self.limit.broken if u.all()), key=norm)[:3]:
-            steps = 0.05 * self.rng.standard_normal((2, u.size))
-            self.sporadic |= not np.isnan(
-                self.limit.values(np.vstack([u + steps, u - steps]))
-            ).any()
+        broken = [u for u in self.limit.broken if u.all()]
+        self.sporadic = fails_at_random(self.limit, broken, self.rng)
         while self.sporadic and self.plain.count < IN_VAIN:
             plain = self.plain.add(1024)
             if self.plain.broken:
@@ -222,7 +226,8 @@ class Sampled:
         masses = tally.masses if tally.masses.any() else ndtr(-norm(self.points, axis=1))
         order = np.argsort(-masses)
         shares = tuple(float(masses[k] / (masses.sum() or 1.0)) for k in order)
-        notes += remarks(shares if tally.masses.any() else (), tally.failed_runs)
+        shares_known = bool(tally.masses.any())
+        notes += remarks(shares if shares_known else (), tally.failed_runs)
         if self.sporadic and not self.plain.broken:
             notes.append(
                 f"the model failed to run at isolated points, though at none of {self.plain.count} "
@@ -236,7 +241,17 @@ class Sampled:
             message="; ".join(notes),
             regions=tuple(self.points[order]),
             shares=shares,
+            shares_known=shares_known,
         )
+
+
+def fails_at_random(limit: LimitState, broken: Iterable[Array], rng: np.random.Generator) -> bool:
+    """Return whether the model runs all round one of the nearest points at which it did not."""
+    for u in sorted(broken, key=norm)[:3]:
+        steps = _ALL_ROUND * rng.standard_normal((2, u.size))
+        if not np.isnan(limit.values(np.vstack([u + steps, u - steps]))).any():
+            return True
+    return False
 
 
 def remarks(shares: tuple[float, ...], failed_runs: float) -> list[str]:

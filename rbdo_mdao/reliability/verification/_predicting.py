@@ -1,0 +1,170 @@
+"""The learned probability: train a model, hunt for what it misses, and sample it."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.linalg import norm
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._estimate import MAX_INDEX
+from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.learning._learner import Learner
+from rbdo_mdao.reliability.learning._surprises import leads, thin_band
+from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Metered, Precision
+from rbdo_mdao.reliability.verification._climb import is_near
+from rbdo_mdao.reliability.verification._regions import Survey
+from rbdo_mdao.reliability.verification._sampled import Sampled, Verified, fails_at_random
+
+ESTIMATE, BOUND = "learned model", "learned bound"
+_RUNS_PER_AIM = 20  # The more runs training has taken, the more a check may take in its place.
+# Times the tolerance, of doubt at which learning is given up: half-way, and at the end.
+_HOPELESS, _TOO_POOR = 15.0, 5.0
+_FRUITLESS = 3  # Leads to no region of weight, after which only near ones are followed.
+_REMOTE = 1e-3  # Below this share of a negligible probability, only a bound is sought.
+_ON_THE_MODEL = 0.4  # The share of the tolerance for sampling the learned model.
+_OVERLOOKED = 1.5  # A sampled pf so many times the learner's shows a region that it overlooked.
+_FREE_RUNS = 1_000_000
+
+
+class SurpriseError(Exception):
+    """The model is not as learning assumes."""
+
+
+@dataclass
+class _Past:
+    predictions: int = 0
+    #: The runs that have been looked into.
+    settled: set[bytes] = field(default_factory=set)
+    #: The failed runs that are known not to be isolated.
+    in_regions: set[bytes] = field(default_factory=set)
+    on_the_model: Memory = field(default_factory=Memory)
+
+
+class Predictor:
+    """Of one limit state at one design."""
+
+    def __init__(self, limit: LimitState, precision: Precision, seed: int, memory: Memory) -> None:
+        self._limit, self._seed, self._past = limit, seed, memory.state(_Past)
+        self._past.predictions += 1
+        rng = np.random.default_rng([seed, self._past.predictions, 1])
+        self.learner = Learner(limit, precision, memory, seed, rng)
+        self.started, self._aim = False, 1.0
+        self._predicted: Verified | None = None
+        #: Design points that were found on the true model, where the learned one had none.
+        self._hunted: list[Array] = []
+
+    @property
+    def guess(self) -> float:
+        """The learned probability so far."""
+        if self._predicted:
+            return self._predicted.pf
+        return self.learner.outlook.pf if self.started else 0.0
+
+    @property
+    def leads(self) -> list[Array]:
+        """Points near which the model is known or believed to fail."""
+        return [*self._hunted, *(self.learner.outlook.points[:4] if self.guess else ())]
+
+    def predict(self, last_call: int, reserve: int) -> Verified:
+        """Return the learned probability. Only the hunt may take the last `reserve` runs."""
+        if self._predicted:
+            return self._predicted
+        learner = self.learner
+        if not (self.started or learner.start()):
+            raise SurpriseError
+        self.started = True
+        for _ in range(2):
+            self._train(last_call, reserve)
+            found = self.on_the_model()
+            if found.pf < _OVERLOOKED * learner.outlook.pf + learner.tolerance:
+                self._predicted = found
+                return found
+            learner.suggest(found.regions)
+        raise SurpriseError
+
+    def try_harder(self) -> None:
+        """Learn from the runs of a check that did not pass, and aim at half the doubt."""
+        self._predicted, self._aim = (
+            None,
+            float(np.clip(self.learner.doubt, self._aim / 4, self._aim)) / 2,
+        )
+        self.learner.refit()
+
+    def look_into_failed_runs(self) -> None:
+        """Raise if the model has failed at an isolated point, as such failures form no region."""
+        learner, past = self.learner, self._past
+        runs, y = self._limit.response.evaluator.past(learner.rows)
+        x = [run.x for run, row in zip(runs, y, strict=True) if np.isnan(row).any()]
+        if new := [point for point in x if point.tobytes() not in past.in_regions]:
+            v = learner.frame.locate(np.array(new))
+            if fails_at_random(
+                self._limit, v[norm(v, axis=1) < MAX_INDEX, : self._limit.size], learner.rng
+            ):
+                raise SurpriseError
+            runs, y = self._limit.response.evaluator.past(learner.rows)
+            past.in_regions |= {
+                runs[i].x.tobytes() for i in np.flatnonzero(np.isnan(y.sum(axis=1)))
+            }
+
+    def scan(self) -> None:
+        if (band := thin_band(self.learner)) is not None:
+            self._hunted.append(band)
+            raise SurpriseError
+
+    def on_the_model(self) -> Verified:
+        """Return the learned probability, by the estimators that serve a true model too."""
+        learner, pf = self.learner, self.learner.outlook.pf
+        if pf <= _REMOTE * learner.precision.negligible:
+            return Verified(pf, (0.0, 1.0), BOUND, False, "")
+        rtol = np.clip(learner.tolerance / pf, learner.precision.rtol, 0.5)
+        limit, precision = learner.learned.limit_state(), Precision(_ON_THE_MODEL * rtol, 0.0)
+        metered = Metered(limit.response, limit, _FREE_RUNS)
+        sampled = Sampled(metered, precision, self._seed, self._past.on_the_model)
+        sampled.run(True, list(learner.outlook.points))
+        return replace(sampled.report(_FREE_RUNS), estimator=ESTIMATE, reached=False)
+
+    def _train(self, last_call: int, reserve: int) -> None:
+        """Train in stages, so that a model which cannot be learnt shows it after few runs."""
+        learner, most = self.learner, self.learner.most_runs
+        for allowed in (most // 6, most // 3, most // 2, most):
+            affordable = learner.spent + last_call - self._limit.response.runs - reserve
+            aim = self._aim * max(1.0, np.sqrt(learner.spent / _RUNS_PER_AIM))
+            done, short = learner.train(aim, min(allowed, affordable)), affordable <= allowed
+            if learner.learned.evidence.has_plateau(learner.learned.sides):
+                raise SurpriseError
+            if (done or short or allowed >= most // 3) and self._hunt(last_call):
+                done = learner.doubt <= aim and learner.is_explored
+            if done or short:
+                break
+            if allowed >= most // 2 and learner.doubt > (
+                _HOPELESS if allowed < most else _TOO_POOR
+            ):
+                raise SurpriseError
+        if not all(is_near(u, list(learner.outlook.points)) for u in self._hunted):
+            raise SurpriseError
+
+    def _hunt(self, last_call: int) -> bool:
+        """Follow every lead on the true model, and return whether that took any run.
+
+        In more than a few variables, a region that had to be hunted down is beyond learning.
+        """
+        self.look_into_failed_runs()
+        learner, response, settled = self.learner, self._limit.response, set(self._past.settled)
+        before, limit = response.runs, Metered(response, self._limit, last_call)
+        survey = Survey(limit, learner.precision, Memory(), self._seed)
+        known = list(learner.outlook.points) if learner.outlook.pf else list(self._hunted)
+        for number, start in enumerate(leads(learner, settled)):
+            if number >= _FRUITLESS + len(self._hunted) and norm(start) > learner.explored + 0.5:
+                continue
+            if (found := survey.follow(known, start)) is None:
+                continue
+            known.append(found)
+            if norm(found) < learner.radius() + 0.5:
+                self._hunted.append(found)
+                if found.size > FEW_VARIABLES:
+                    raise SurpriseError
+        self._past.settled = settled
+        if response.runs > before:
+            learner.suggest(self._hunted)
+        return response.runs > before

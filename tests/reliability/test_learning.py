@@ -1,0 +1,138 @@
+"""Verification by way of a learned model, against closed forms and generated problems."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.special import ndtr
+from support import group, problem, standard
+
+import rbdo_mdao as rb
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.learning._probes import obliques
+from rbdo_mdao.reliability.verification._estimator import verify_limit
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture
+def cases(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "benchmarks")
+    return importlib.import_module("hard_cases"), importlib.import_module("generated_cases")
+
+
+def run(case, seed=0, max_calls=100_000):
+    limit = case.limit()
+    before = limit.response.runs
+    options = {"rtol": 0.05, "max_calls": max_calls, "seed": seed, "memory": Memory()}
+    return verify_limit(limit, learn=True, **options), limit.response.runs - before
+
+
+def covers(found, pf):
+    return found.interval[0] <= pf <= found.interval[1]
+
+
+def curved(u):
+    return np.expm1(0.3 * (3 - u[..., 0] + 0.1 * u[..., 1] ** 2))
+
+
+def curved_pf():
+    z, weights = np.polynomial.hermite_e.hermegauss(60)
+    return weights @ ndtr(-3 - 0.1 * z**2) / weights.sum()
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["even odds", "two design points", "island", "kink", "bounded variables", "parallel pair"],
+)
+def test_a_smooth_output_is_verified_in_few_runs(cases, name):
+    case = cases[0].CASES[name]
+    found, calls = run(case)
+    assert found.reached and found.estimator == "learned model"
+    assert found.pf == approx(case.pf, rel=0.05)
+    assert calls < 120
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_all_four_branches_are_found(cases, seed):
+    case = cases[0].CASES["four branches"]
+    found, _ = run(case, seed)
+    assert found.pf == approx(case.pf, rel=0.05)
+    assert "4 failure regions" in found.message
+
+
+@pytest.mark.parametrize(
+    "name", ["pass or fail", "steep second region", "thin band at a pole", "failed runs"]
+)
+def test_a_surprise_falls_back_to_sampling(cases, name):
+    case = cases[0].CASES[name]
+    found, _ = run(case)
+    assert found.reached and "sampling" in found.estimator
+    assert found.pf == approx(case.pf, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["one region", "steep", "jump", "mixed"])
+@pytest.mark.parametrize("size", [3, 6])
+def test_generated_problems_are_within_a_tenth(cases, kind, size):
+    case, _ = cases[1].generated(kind, 500, size)
+    assert run(case)[0].pf == approx(case.pf, rel=0.1)
+
+
+@pytest.mark.parametrize("size", [2, 3, 5, 9, 20])
+def test_probes_meet_nearly_every_flat_region_that_matters(size):
+    ways = np.random.default_rng(0).standard_normal((5000, size))
+    ways = np.vstack([ways, np.sign(ways), np.sign(np.round(ways))])
+    ways = ways[ways.any(axis=1)] / np.linalg.norm(ways[ways.any(axis=1)], axis=1, keepdims=True)
+    assert np.mean(abs(ways @ obliques(size, 0).T).max(axis=1) > 0.8) > 0.999
+
+
+@pytest.mark.parametrize("name", ["two design points", "four branches", "pass or fail"])
+@pytest.mark.parametrize("budget", [1, 10, 22, 45])
+def test_a_small_budget_is_kept_and_owned_up_to(cases, name, budget):
+    found, calls = run(cases[0].CASES[name], max_calls=budget)
+    assert calls <= budget
+    assert covers(found, cases[0].CASES[name].pf)
+    assert found.reached or f"budget of {budget} runs" in found.message
+
+
+@pytest.mark.parametrize(("scale", "order"), [(1e-9, [0, 1, 2]), (1e9, [2, 0, 1])])
+def test_units_and_the_order_of_variables_do_not_matter(scale, order):
+    variables = {"x": rb.Normal(mean=np.full(3, 5 * scale), std=scale)}
+    rel = group(lambda x: curved(x[..., order] / scale - 5) / scale, variables, vectorized=True)
+    found = rb.verify(problem(rel))["g"]
+    assert found.pf == approx(curved_pf(), rel=0.03) and found.calls < 70
+
+
+def test_an_output_printed_to_four_decimals_is_learnt():
+    rel = group(lambda u: np.round(curved(u), 4), standard(2), rb.Kriging(), vectorized=True)
+    found = rb.verify(problem(rel))["g"]
+    assert found.pf == approx(curved_pf(), rel=0.05) and rel.calls.values < 150
+
+
+def test_modes_share_their_probes_and_a_remote_one_is_only_bounded():
+    def model(u):
+        return {"a": curved(u), "b": 3.1 + u[..., 2], "c": 9 + u[..., 0] - u[..., 3]}
+
+    rel = rb.ReliabilityGroup(rb.FunctionModel(model, ["a", "b", "c"], vectorized=True))
+    rel.add_random("u", standard(4)["u"])
+    for name in "abc":
+        rel.add_failure_mode(name, beta=3)
+    found = rb.verify(problem(rel))
+    assert [found[name].pf for name in "ab"] == approx([curved_pf(), ndtr(-3.1)], rel=0.03)
+    assert found["c"].estimator == "learned bound" and found["c"].verdict == "meets"
+    assert sorted(mode.calls for mode in found.values())[1] < 18  # the number of probes
+    assert "the interval rests on fresh runs" in str(found)
+
+
+def test_learning_can_be_turned_off_and_asking_again_costs_nothing():
+    prob = problem(group(curved, standard(2), vectorized=True))
+    first, again, sampled = (rb.verify(prob, learn=on)["g"] for on in (True, True, False))
+    assert (again.interval, again.calls) == (first.interval, 0)
+    assert sampled.estimator == "line sampling" and sampled.calls > 4 * first.calls
+
+
+def test_many_variables_are_sampled():
+    rel = group(lambda u: 3 - u[..., 0], standard(33), vectorized=True)
+    assert rb.verify(problem(rel))["g"].estimator == "line sampling"
