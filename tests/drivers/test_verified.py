@@ -128,7 +128,7 @@ def test_a_small_budget_is_planned_for(derivatives, budget):
         assert mode.interval[0] <= pf <= mode.interval[1] < 0.01
 
 
-@pytest.mark.parametrize("budget", [1, 5, 14, 25, 44])
+@pytest.mark.parametrize("budget", [1, 5, 14, 25, 30])
 def test_no_budget_is_exceeded(budget):
     prob = problems.three_constraint(derivatives=False)
     prob.driver = rb.VerifiedDriver(disp=False, max_calls=budget)

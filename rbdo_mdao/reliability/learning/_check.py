@@ -31,6 +31,8 @@ class Audit:
     """What runs away from the surface showed."""
 
     passed: bool
+    #: Whether one within the rarer side was on the right side, but far from its prediction.
+    uneven: bool
     #: Whether one between centre and surface missed by enough to be on the flank of a pole.
     rough: bool
     #: The share of those within failure at which the model did not run.
@@ -117,22 +119,27 @@ class SurfaceCheck:
         variance = (squares.sum() + squares.max()) / (count * (count - 1))
         return float(stdtrit(count - 1, 0.975) * np.sqrt(variance))
 
-    def audit(self, count: int) -> Audit:
-        """Test points of the rarer side, drawn by their probability, and others on the way."""
-        if not count:
-            return Audit(True, False, 0.0)
-        outlook, size, short = self._outlook, self._u.shape[1], count // 2
-        beyond = outlook.weights * ((self._g - self.level) * self._centre < 0)
-        order = np.argsort(self._g)
-        deep = outlook.v[order[resampled(beyond[order], count - short, self._rng)], :size]
+    def audit(self, deep: int, short: int) -> Audit:
+        """Test `deep` points of the rarer side, and `short` ones on the way there."""
+        if not deep + short:
+            return Audit(True, False, False, 0.0)
+        outlook, size, order = self._outlook, self._u.shape[1], np.argsort(self._g * self._centre)
+        beyond = np.cumsum((outlook.weights * (self._g * self._centre < 0))[order]) + 1e-300
+        # From the surface down to where little probability is left, and more densely there.
+        left = ((np.arange(deep) + self._rng.random(deep)) / max(deep, 1)) ** 2
+        inner = outlook.v[order[np.searchsorted(beyond / beyond[-1], left)], :size]
         ends = self._u[resampled(self._areas, short, self._rng)]
-        u = np.vstack([deep, np.resize(_ON_THE_WAY, short)[:, None] * ends])
+        u = np.vstack([inner, np.resize(_ON_THE_WAY, short)[:, None] * ends])
         (g, slopes), true = self._learned.tangents(u), self._true(u)
-        least = _KEPT_MARGIN * abs(g) - LAYER * norm(slopes, axis=1)
+        slope, misses = norm(slopes, axis=1), np.nan_to_num(abs(true - g))
+        least = _KEPT_MARGIN * abs(g) - LAYER * slope
         agrees = np.where(np.isnan(true), g < 0, np.sign(g) * true > least)
-        misses = np.nan_to_num(abs(true - g)[len(deep) :]) / (abs(self._centre) or 1.0)
-        broken = np.isnan(true[g < 0]).sum() / max((g < 0).sum(), 1)
-        return Audit(bool(agrees.all()), bool((misses > _SMOOTH).any()), float(broken))
+        return Audit(
+            passed=bool(agrees.all()),
+            uneven=bool((misses > _KEPT_MARGIN * abs(g) + _SLIGHT * slope)[:deep].any()),
+            rough=bool((misses[deep:] > _SMOOTH * max(abs(self._centre), slope.max())).any()),
+            failed_runs=float(np.isnan(true[:deep]) @ np.sqrt(left) / (np.sqrt(left).sum() or 1)),
+        )
 
     @property
     def is_rough(self) -> bool:

@@ -10,6 +10,7 @@ from rbdo_mdao.reliability.search._bands import BAND_STRIDE, find_band
 
 # Distances in u: by which a prediction may miss, and within which a known region hides nothing.
 _EXPLAINED, _SHALLOW = 0.3, 2.0
+_EVEN = 0.4  # With such a pf the centre is about on the limit, and gives no scale for g.
 _MAJOR = 0.5  # A design point this much farther than the nearest has been learnt well too.
 _FACING = 0.8  # A probe with this share of its distance along one's direction is in its region.
 # Shares of g at the centre:
@@ -25,7 +26,8 @@ def leads(learner: Learner, settled: set[bytes]) -> Array:
     `settled` holds the runs that have been looked into, and gains those of this call.
     """
     learned, evidence, size = learner.learned, learner.learned.evidence, learner.limit.size
-    if (centre := learned.values(np.zeros((1, size))).item()) <= 0:
+    centre = learned.values(np.zeros((1, size))).item()
+    if centre <= 0 or learner.outlook.pf > _EVEN:
         return np.zeros((0, size))
     # Any run may contradict the fit. Only probes are expected to be explained without themselves.
     others = norm(evidence.v, axis=1) < 1.2 * norm(learner.probes[0], axis=1).max()
@@ -57,7 +59,7 @@ def leads(learner: Learner, settled: set[bytes]) -> Array:
     if (hiding := hiding & new & ~found).any():
         found[hiding] = _stay_behind(learner, v[hiding], g[hiding], _CLEARLY_SAFE * centre)
     settled.update(point.tobytes() for point in x[found | hiding])
-    order = np.lexsort((np.where(np.isnan(g), norm(v, axis=1), -miss), ~failing))
+    order = np.lexsort((np.where(np.isnan(g), -np.inf, -miss), ~failing))
     return v[order[found[order]], :size]
 
 

@@ -11,7 +11,8 @@ from rbdo_mdao.reliability.verification._predicting import BOUND, ESTIMATE, Pred
 from rbdo_mdao.reliability.verification._sampled import Verified, remarks
 
 # Fresh runs on the surface and off it: for an estimate, and where a rough one or a bound will do.
-_CHECKS, _AUDITS, _FEW_CHECKS, _FEW_AUDITS = 10, 4, 4, 2
+_CHECKS, _AUDITS, _FEW_CHECKS, _FEW_AUDITS = 10, 6, 4, 2
+_MANY_AUDITS = 24  # where the output within the failure region is not as was learnt
 LEAST_CHECKS, _MOST_CHECKS = 3, 160
 _SURE, _SURE_CHECKS = 0.2, 6  # With so little doubt, in units of the tolerance, these come first.
 _ATTEMPTS = 4
@@ -53,9 +54,10 @@ def _estimate(predictor: Predictor, predicted: Verified, last_call: int) -> Veri
     if not (check.has_surface and predicted.pf):
         raise SurpriseError
     rough = 2 * predicted.pf < precision.negligible
-    audit = check.audit(
-        min(_FEW_AUDITS if rough else _AUDITS, (last_call - response.runs) // 6 * 2)
-    )
+    audits = min(_FEW_AUDITS if rough else _AUDITS, max(last_call - response.runs - 4, 0) // 2)
+    audit = check.audit(audits - audits // 3, audits // 3)
+    if audit.passed and audit.uneven and not rough:
+        audit = replace(check.audit(_MANY_AUDITS, 0), rough=audit.rough)
     if not audit.passed:
         return None
     if audit.rough:

@@ -12,9 +12,8 @@ from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.learning._learner import Learner
 from rbdo_mdao.reliability.learning._surprises import leads, thin_band
 from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Metered, Precision
-from rbdo_mdao.reliability.verification._climb import is_near
-from rbdo_mdao.reliability.verification._regions import Survey
-from rbdo_mdao.reliability.verification._sampled import Sampled, Verified, fails_at_random
+from rbdo_mdao.reliability.verification._climb import climb, is_near, joins, search_runs
+from rbdo_mdao.reliability.verification._sampled import COMMON, Sampled, Verified, fails_at_random
 
 ESTIMATE, BOUND = "learned model", "learned bound"
 _RUNS_PER_AIM = 20  # The more runs training has taken, the more a check may take in its place.
@@ -24,6 +23,7 @@ _FRUITLESS = 3  # Leads to no region of weight, after which only near ones are f
 _REMOTE = 1e-3  # Below this share of a negligible probability, only a bound is sought.
 _ON_THE_MODEL = 0.4  # The share of the tolerance for sampling the learned model.
 _OVERLOOKED = 1.5  # A sampled pf so many times the learner's shows a region that it overlooked.
+_NEARER = 0.1  # A design point this much nearer than a known one in its direction is a new one.
 _FREE_RUNS = 1_000_000
 
 
@@ -141,6 +141,10 @@ class Predictor:
                 _HOPELESS if allowed < most else _TOO_POOR
             ):
                 raise SurpriseError
+        # The hunt needs a safe centre. Where that fails and failure is common, little can hide.
+        unhunted = learner.learned.values(np.zeros((1, self._limit.size))).item() <= 0
+        if unhunted and learner.outlook.pf < COMMON:
+            raise SurpriseError
         if not all(is_near(u, list(learner.outlook.points)) for u in self._hunted):
             raise SurpriseError
 
@@ -152,12 +156,12 @@ class Predictor:
         self.look_into_failed_runs()
         learner, response, settled = self.learner, self._limit.response, set(self._past.settled)
         before, limit = response.runs, Metered(response, self._limit, last_call)
-        survey = Survey(limit, learner.precision, Memory(), self._seed)
         known = list(learner.outlook.points) if learner.outlook.pf else list(self._hunted)
         for number, start in enumerate(leads(learner, settled)):
-            if number >= _FRUITLESS + len(self._hunted) and norm(start) > learner.explored + 0.5:
-                continue
-            if (found := survey.follow(known, start)) is None:
+            tired = (
+                number >= _FRUITLESS + len(self._hunted) and norm(start) > learner.explored + 0.5
+            )
+            if tired or (found := self._follow(limit, start, known)) is None:
                 continue
             known.append(found)
             if norm(found) < learner.radius() + 0.5:
@@ -168,3 +172,18 @@ class Predictor:
         if response.runs > before:
             learner.suggest(self._hunted)
         return response.runs > before
+
+    def _follow(self, limit: Metered, start: Array, known: list[Array]) -> Array | None:
+        """Return the new design point that gradients lead to. Raise if a failure is unexplained."""
+        g, centre = limit.value(start), limit.value(limit.centre())
+        found = None
+        if not np.isnan(g):
+            found = climb(limit.allowing(search_runs(limit)), start, centre, known, MAX_INDEX)
+        if not g >= 0 and (found is None or not (found.size or joins(limit, start, known))):
+            self._hunted.append(start)
+            raise SurpriseError
+        return None if found is None or not found.size or _is_known(found, known) else found
+
+
+def _is_known(u: Array, known: list[Array]) -> bool:
+    return is_near(u, [each for each in known if norm(each) < norm(u) + _NEARER])

@@ -170,12 +170,6 @@ class Survey:
             self._scan(self.members[k], radius, u[np.argmax(excess)])
         self.explored = radius
 
-    def follow(self, known: list[Array], start: Array) -> Array | None:
-        """Return the design point that a probe leads to, unless it is one of the `known` ones."""
-        member = Member(self.limit.inner, self._memory, [0], list(known))
-        member.centre_g = self.limit.value(self.limit.centre())
-        return self._climb(member, start)
-
     def suggest(self, points: Sequence[Array]) -> None:
         """Let searches start from these points too, each for the member that is lowest there."""
         parts, found = list(_members(self.limit.inner)), self._memory.state(_Found)

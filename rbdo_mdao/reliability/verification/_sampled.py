@@ -26,7 +26,7 @@ from rbdo_mdao.reliability.sampling.lines._lines import Territories
 from rbdo_mdao.reliability.sampling.lines._pool import bundled
 from rbdo_mdao.reliability.verification._regions import Survey
 
-_COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
+COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
 _RARE = 0.02  # Below it, subset simulation does.
 # Points of an audit, times rtol. With n / rtol, a flaw that holds rtol of pf is met n times.
 _FIRST_AUDIT, _LATER_AUDIT = 1.5, 0.4
@@ -130,7 +130,7 @@ class Sampled:
 
     def _try_plain_sampling(self) -> None:
         self.tally = self.plain.add(128)
-        if self.tally.pf >= _COMMON:
+        if self.tally.pf >= COMMON:
             self.tally = self.plain.finish(self.tally, self.precision)
         elif not self.precision.reached(self.tally):
             self._count_failures()
@@ -150,7 +150,7 @@ class Sampled:
             self.past.lines_suit = tally is not None
         if tally is not None:
             self.tally = tally if planes is None else replace(tally, masses=np.zeros(0))
-        elif ndtr(-norm(self.points, axis=1)).sum() > _COMMON:
+        elif ndtr(-norm(self.points, axis=1)).sum() > COMMON:
             self._try_plain_sampling()
         else:
             self._count_failures()
