@@ -103,7 +103,7 @@ class Plan:
     def refresh(self, *, targets: bool = True) -> None:
         """Learn from the true model at the design that was last asked about.
 
-        Without `targets`, whatever serves only a target stays as it is, and costs no run.
+        Without `targets`, whatever serves only a target learns nothing, and costs no run.
         """
         first, self._first_design = self._first_design, None
         if self.latest is None and self.used and self.analysis.latest:
@@ -178,6 +178,8 @@ class Plan:
         if targets:
             self._refresh(response)
         else:
+            for stand_in, target in self._with_targets():
+                stand_in.retarget(response, target)
             self._refresh_in_full(response, [m for m in self._in_full if not self._only_target(m)])
         self._refreshes += 1
 
@@ -195,13 +197,22 @@ class Plan:
         ]
         return replace(mode, entries=entries)
 
+    def _with_targets(self) -> Iterator[tuple[TrackedEntry | TrackedUnion, float]]:
+        """Yield whatever is tracked, with its working target."""
+        for mode in self.analysis.modes.values():
+            for entry in self._working(mode).entries:
+                if entry.label in self.tracked and entry.target is not None:
+                    yield self.tracked[entry.label], entry.target
+
     def _refresh(self, response: Response) -> None:
+        if response.evaluator.has_workers:
+            own = [(e, target) for e, target in self._with_targets() if isinstance(e, TrackedEntry)]
+            response.evaluator.together(
+                run for entry, target in own for run in entry.runs_ahead(response, target)
+            )
         shared: list[Array] = []
-        entries = [e for mode in self.analysis.modes.values() for e in self._working(mode).entries]
-        tracked = [(self.tracked[e.label], e.target) for e in entries if e.label in self.tracked]
         # The most critical go first, so that the others can learn from their runs.
-        for stand_in, target in sorted(tracked, key=lambda pair: pair[0].margin):
-            assert target is not None
+        for stand_in, target in sorted(self._with_targets(), key=lambda pair: pair[0].margin):
             stand_in.refresh(response, target, shared)
 
         for mode in self.analysis.modes.values():

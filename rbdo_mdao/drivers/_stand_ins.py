@@ -1,8 +1,8 @@
 """Cheap stand-ins for the outputs of an analysis, valid near the design of their last refresh."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from numpy.linalg import norm
@@ -104,6 +104,15 @@ class TrackedEntry:
         self.trackers = sorted(distinct, key=lambda each: each[1].margin)[:_MOST_REGIONS]
         for side, tracker in self.trackers:
             tracker.has_sibling = sum(own == side for own, _ in self.trackers) > 1
+
+    def runs_ahead(self, response: Response, target: float) -> list[Callable[[], None]]:
+        radius = max(target, _LEAST_RADIUS)
+        return [partial(t.run_ahead, limit, radius) for limit, t in self.pairs(response)]
+
+    def retarget(self, response: Response, target: float) -> None:
+        self.radius = max(target, _LEAST_RADIUS)
+        for limit, tracker in self.pairs(response):
+            tracker.retarget(limit, self.radius)
 
     def estimate(self, response: Response, *, add_regions: bool) -> Estimate:
         """Return the frozen estimate. To first order, only the worst region of a side counts."""

@@ -52,14 +52,23 @@ class TrackedUnion:
 
     def refresh(self, response: Response, target: float, shared: list[Array]) -> None:
         if self.settled and self._holds_at(response, target):
-            self._radii[self._flat] += target - self._flat_target
-            self._flat_target = target
+            self.retarget(response, target)
             return
         lifts = {m: float(np.clip(self._margin_of(m), 0.0, _MATTERS)) for m in self._members}
         for member in sorted(self._members, key=self._margin_of):
             alike = _ALIKE * np.exp(_ALIKE_GROWTH * lifts[member])
             member.refresh(response, target + lifts[member], shared, alike)
         self._target, self._learnt_at = target, response.p
+        self._freeze(response)
+
+    def retarget(self, response: Response, target: float) -> None:
+        if abs(target - self._target) < _UNMOVED:
+            self._radii[self._flat] += target - self._flat_target
+            self._flat_target = target
+            return
+        for member in self._members:
+            member.retarget(response, member.radius + target - self._target)
+        self._target = target
         self._freeze(response)
 
     def estimate(self, response: Response, *, add_regions: bool) -> Estimate:

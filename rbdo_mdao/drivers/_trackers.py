@@ -22,6 +22,7 @@ TURN_TOL = 2e-3
 ELSEWHERE = 0.5
 #: The index of a design at which the model fails: finite, so that an optimizer steps back.
 FAILED_INDEX = -1e3
+_NEAR = 0.5  # Within this margin a tracker makes a run of its own at every refresh.
 _FAR = 2.0  # Beyond this margin a rough aim will do, whose error is about 0.5% of the radius.
 
 
@@ -131,11 +132,11 @@ class Tracker:
         # A region counts beside its siblings even when it is not the worst, and must not learn
         # from their runs.
         shared_runs = [] if self.has_sibling else shared
-        near = expected < (2.0 if self.has_sibling else 0.5) + abs(expected - self.margin) / 2
-        if near and expected >= 0.5 and shared_runs:  # Only in doubt: a borrowed run may settle it.
+        near = expected < (_FAR if self.has_sibling else _NEAR) + abs(expected - self.margin) / 2
+        if near and expected >= _NEAR and shared_runs:  # In doubt: a borrowed run may settle it.
             self._borrow(limit, shared)
             before, expected, shared_runs = expected, self._aim(limit, radius), []
-            near, drifted = expected < 0.5 + abs(expected - before) / 2, self._drifted(limit)
+            near, drifted = expected < _NEAR + abs(expected - before) / 2, self._drifted(limit)
         self.active = near or (drifted and not shared_runs)
         former = copy(self)
         if self.active:
@@ -153,6 +154,15 @@ class Tracker:
             self.margin = self._aim(limit, radius)
             return former
         return None
+
+    def run_ahead(self, limit: OutputLimit, radius: float) -> None:
+        """Make the run that `refresh` is sure to ask for, so that it can go out with others."""
+        if (twin := copy(self))._aim(limit, radius) < _NEAR:
+            _sample(limit, twin._aside(limit, self._searched_at))
+
+    def retarget(self, limit: OutputLimit, radius: float) -> None:
+        """Aim anew on the local model as it is, at no run."""
+        self.margin = self._aim(limit, radius)
 
     def estimate(self, limit: OutputLimit) -> Estimate:
         """Return the frozen estimate at any design."""
@@ -269,6 +279,9 @@ class SingleLoopTracker(Tracker):
 
     def estimate(self, limit: OutputLimit) -> Estimate:
         return self._estimate_on(limit if self.active else self._modelled(limit))
+
+    def run_ahead(self, limit: OutputLimit, radius: float) -> None:
+        """The optimizer has made that run already."""
 
     def refresh(
         self, limit: OutputLimit, radius: float, shared: list[Array], alike: float = 0.0

@@ -33,7 +33,7 @@ _MOST_PREDICTED = 4  # Rounds in a row that the learned model may steer before t
 _SMALL_CORRECTION = 0.3  # In the index. So much needs no new runs for the trackers.
 # Shares of rtol, by which a probability may differ from its target:
 _WINDOW = 0.8  # a measured one; the rest is for its error
-_PREDICTED_WINDOW = 0.45  # a learned one, for it to be worth measuring
+_PREDICTED_WINDOW = 0.6  # a learned one, for it to be worth measuring
 # The gain and the violation of a cycle after which the trackers need no more runs, as the learned
 # model is about to move the design by more: usually, and once this share of the budget is gone.
 _CONVERGED, _NEARLY_CONVERGED, _FIRST_ORDER_SHARE = (1e-4, 3e-3), (3e-2, 0.1), 0.4
@@ -150,8 +150,9 @@ class VerifiedDriver(SequentialDriver):
         return self._all_pass([watch for watch in far if not watch.record])
 
     def _predictions_hold(self, watches: list[Watch]) -> bool:
-        """Correct the targets that the learned model finds amiss, and return whether none was."""
+        """Return whether the learned model finds every target met; if not, correct them."""
         hold, window = True, _PREDICTED_WINDOW * self.options["rtol"]
+        predicted: dict[Watch, Verified] = {}
         # The probes of the strictest target go farthest, and serve the others.
         watches = sorted(watches, key=lambda watch: -watch.target)
         for watch in watches if self._predicted_rounds < _MOST_PREDICTED else ():
@@ -163,9 +164,10 @@ class VerifiedDriver(SequentialDriver):
                 continue
             self._say(f"{watch.entry.label}: learned pf {found.pf:.4g}, {self._state(watch)}")
             excess = found.pf / watch.allowed - 1
-            if excess > window or (watch.active and excess < -window):
-                watch.correct(found)
-                hold = False
+            hold &= excess <= window and not (watch.active and excess < -window)
+            predicted |= {watch: found} if watch.active or excess > window else {}
+        for watch in () if hold else predicted:
+            watch.correct(predicted[watch])
         self._predicted_rounds += not hold
         return hold
 

@@ -22,8 +22,7 @@ CLEAR = 0.3  # Among many entries, it is expected to keep to a bound that they h
 _ROUGH = 2.5  # Times rtol to which sampling first measures it, as the first correction is large.
 # Corrections, in units of the index:
 _LONGEST = 1.5
-# Over a shorter step, the slope of a sampled or a learned index would be mostly noise.
-_SECANT_FROM = {False: 0.3, True: 0.03}
+_SECANT_FROM = 0.3  # Over a shorter step, the slope of the true index would be mostly noise.
 _SLOPES = (0.5, 3.0)
 _WORKING_TARGETS = (0.1, 30.0)
 _SAME_REGIONS = 0.1  # The relative change of the design over which no new hunt is needed.
@@ -42,7 +41,6 @@ class Watch:
     record: VerifiedMode | None = None
     #: How far the working target has moved since the plan last ran the model for it.
     moved: float = 0.0
-    _slope: float = 1.0
     _measurement: Measurement | None = None
     _memory: Memory | None = None
     _explored_at: Array | None = None
@@ -112,11 +110,11 @@ class Watch:
         before = plan.offsets.get(label, 0.0)
         estimated = self.target + before + min(self.margin, MAX_INDEX)
         true = float(np.clip(-ndtri(found.pf), -MAX_INDEX, MAX_INDEX))
-        shortest = _SECANT_FROM[bool(self._measurement and self._measurement.learns)]
-        if self._indices and abs(step := estimated - self._indices[-1][0]) > shortest:
-            self._slope = np.clip((true - self._indices[-1][1]) / step, *_SLOPES)
+        slope = 1.0
+        if self._indices and abs(step := estimated - self._indices[-1][0]) > _SECANT_FROM:
+            slope = np.clip((true - self._indices[-1][1]) / step, *_SLOPES)
         self._indices.append((estimated, true))
-        working = estimated + np.clip((self.target - true) / self._slope, -_LONGEST, _LONGEST)
+        working = estimated + np.clip((self.target - true) / slope, -_LONGEST, _LONGEST)
         least, most = _WORKING_TARGETS
         plan.offsets[label] = float(np.clip(working, min(least, self.target), most)) - self.target
         self.moved += abs(plan.offsets[label] - before)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import BudgetEndedError
+from rbdo_mdao._threads import users_threads
 from rbdo_mdao.evaluation._cache import point_key
 from rbdo_mdao.evaluation._lockstep import Lockstep
 from rbdo_mdao.evaluation._model import BoundModel, Runs, gather
@@ -130,6 +131,7 @@ class Dispatcher:
             self.total.failures += int(undefined.any(axis=1).sum())
         return runs
 
+    @users_threads()
     def _run(self, x: Array) -> Runs:
         if not self.progress.visible:
             return self._model.run(x)
@@ -142,6 +144,7 @@ class Dispatcher:
         self.lockstep.pause()
         self._thread.others = getattr(self._thread, "others", Calls()) - (before - self.total)
 
+    @users_threads()
     def _serve(self) -> None:
         runs, self._wanted_runs = self._wanted_runs, {}
         jacobians, self._wanted_jacobians = self._wanted_jacobians, {}

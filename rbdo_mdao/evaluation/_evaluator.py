@@ -11,6 +11,7 @@ import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import BudgetEndedError, DerivativeWarning
+from rbdo_mdao._threads import users_threads
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._derivative_check import DerivativeCheck, Mismatch
 from rbdo_mdao.evaluation._differences import Stencil, differences
@@ -54,7 +55,7 @@ class Evaluator:
     ) -> None:
         self._model = model
         self.inputs = model.layout
-        self._dispatcher, self._parallel = Dispatcher(model), parallel
+        self._dispatcher, self.has_workers = Dispatcher(model), parallel
         self.warnings: list[str] = []
         self.differences = model.derivatives == "fd"
         self._runs: Cache[tuple[Array, str]] = Cache()
@@ -92,7 +93,7 @@ class Evaluator:
         The functions take turns, so none may depend on what another does.
         """
         # Adjoints go out one by one, and each needs a worker that still stands at its point.
-        if not self._parallel or self.row_by_row:
+        if not self.has_workers or self.row_by_row:
             return [function() for function in functions]
         return self._dispatcher.together(list(functions))
 
@@ -122,7 +123,7 @@ class Evaluator:
             return y
         if not remember:
             return self._dispatcher.run(x)[0]
-        if self._parallel:
+        if self.has_workers:
             self._dispatcher.announce(point for point in x if not self._runs.get(point_key(point)))
         y = np.empty((len(x), self._size))
         new: dict[bytes, list[int]] = {}
@@ -152,7 +153,7 @@ class Evaluator:
         finite = np.isfinite(self._value(x, rows)[rows])
         if not (finite.any() and columns.size):
             return result
-        if self._parallel:
+        if self.has_workers:
             self._announce_jacobian(x, rows[finite])
         if not self.differences:
             try:
@@ -294,7 +295,7 @@ class Evaluator:
             self._gradients.put(visit, np.empty(0), 0)
             self._dispatcher.total.gradients += 1
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), users_threads():
                 found = compute()
         except Exception as error:
             if reason := failure_reason(error):

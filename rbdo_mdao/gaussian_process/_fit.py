@@ -12,8 +12,9 @@ from rbdo_mdao.gaussian_process._process import Process, Sites
 from rbdo_mdao.gaussian_process._trend import Trend
 
 _DIRECTIONS = 2
-_MOST_TUNED = 320  # Observations on which hyperparameters are chosen. Each step costs their cube.
+_MOST_TUNED = 256  # Observations on which hyperparameters are chosen. Each step costs their cube.
 _STEPS = 40
+_LITTLE_GROWTH = 0.07  # So few more points keep the earlier hyperparameters.
 _GROWTH, _LEAST_AT_FIRST = 1.7, -8.0  # With so many times the points, a search starts afresh.
 # The prior of the logarithm of each variance, beside that of the linear terms: its mean, its
 # standard deviation and its bounds. In order: the kernel's two parts, the trend's other groups, and
@@ -76,8 +77,9 @@ class Fit:
     process: Process
     warp: Warp
     hyperparameters: Array
-    #: The number of points when the search for those last started afresh.
+    #: The number of points when the search for those last started afresh, and last went on.
     afresh_at: int = 0
+    tuned_at: int = 0
 
 
 def fit(data: Observations, levels: Array, earlier: "Fit | None" = None) -> Fit:
@@ -87,6 +89,11 @@ def fit(data: Observations, levels: Array, earlier: "Fit | None" = None) -> Fit:
     able to take. The search goes on from an `earlier` fit to like data, if there is one.
     """
     whole, size = _Posterior(data, levels), data.z.shape[1]
+    if earlier and earlier.hyperparameters.size != whole.means.size:
+        earlier = None
+    if earlier and 0 <= len(data.z) - earlier.tuned_at < _LITTLE_GROWTH * earlier.tuned_at:
+        same = whole.at(earlier.hyperparameters)
+        return replace(earlier, process=same.process, warp=same.warp)
     room = max(_MOST_TUNED - len(data.z), _MOST_TUNED * 2 // 3)
     sloped = min(len(data.slopes), room // size)
     part = whole.on(data.first(_MOST_TUNED - sloped * size, sloped))
@@ -97,13 +104,14 @@ def fit(data: Observations, levels: Array, earlier: "Fit | None" = None) -> Fit:
         return minimize(part, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
 
     found, afresh_at = [], 0
-    if earlier and earlier.hyperparameters.size == whole.means.size:
+    if earlier:
         found, afresh_at = [descend(earlier.hyperparameters, _STEPS // 4)], earlier.afresh_at
     if len(data.z) >= _GROWTH * afresh_at:
         # A variance that has fallen to nothing has no slope by which to come back.
         found.append(descend(np.maximum(whole.means, _LEAST_AT_FIRST), _STEPS))
         afresh_at = len(data.z)
-    return replace(whole.at(min(found, key=lambda each: each.fun).x), afresh_at=afresh_at)
+    best = whole.at(min(found, key=lambda each: each.fun).x)
+    return replace(best, afresh_at=afresh_at, tuned_at=len(data.z))
 
 
 class _Posterior:

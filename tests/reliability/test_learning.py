@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 from scipy.special import ndtr
 from support import group, problem, standard
+from threadpoolctl import ThreadpoolController
 
 import rbdo_mdao as rb
 from rbdo_mdao.reliability._memory import Memory
@@ -136,3 +137,15 @@ def test_learning_can_be_turned_off_and_asking_again_costs_nothing():
 def test_many_variables_are_sampled():
     rel = group(lambda u: 3 - u[..., 0], standard(33), vectorized=True)
     assert rb.verify(problem(rel))["g"].estimator == "line sampling"
+
+
+def test_the_model_keeps_the_users_threads():
+    seen, libraries = set(), ThreadpoolController().select(user_api="blas")
+
+    def model(u):
+        seen.update(each.num_threads for each in libraries.lib_controllers)
+        return curved(u)
+
+    with libraries.limit(limits=2):
+        rb.verify(problem(group(model, standard(2), vectorized=True)))
+        assert seen == {each.num_threads for each in libraries.lib_controllers} == {2}

@@ -11,6 +11,7 @@ import numpy as np
 
 from rbdo_mdao._arrays import Indices
 from rbdo_mdao._errors import ReliabilityWarning
+from rbdo_mdao._threads import one_thread
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
@@ -77,6 +78,7 @@ class SurrogateMethod(Method):
     def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
         return self._analyse_all([Task(limit, target, memory)])[0]
 
+    @one_thread()
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
         response = tasks[0].limit.response
         if stale := [task for task in tasks if not self._serves(task.memory, response)]:
@@ -94,6 +96,7 @@ class SurrogateMethod(Method):
         self._fit_outputs(response, rows, memory)
         return surrogate_moments(self._response(response, memory), rows)
 
+    @one_thread()
     def _fit_outputs(self, response: Response, rows: Indices, memory: Memory) -> None:
         """Make sure of a surrogate that holds for the bulk of the law at a design."""
         if not self._serves(memory, response):
@@ -106,7 +109,7 @@ class SurrogateMethod(Method):
                     f"misses runs that it has not seen by {worst:.0%} of the output's scatter; "
                     f"{self._mend}, or use MonteCarlo.",
                     ReliabilityWarning,
-                    stacklevel=2,
+                    stacklevel=3,
                 )
 
     def _response(self, response: Response, memory: Memory) -> SurrogateResponse:

@@ -7,6 +7,7 @@ from typing import Any
 from numpy.linalg import LinAlgError
 
 from rbdo_mdao._errors import BudgetEndedError
+from rbdo_mdao._threads import one_thread
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.learning._learner import can_learn
@@ -64,6 +65,7 @@ class Measurement:
     def learns(self) -> bool:
         return self._predictor is not None and self._past.learning_suits
 
+    @one_thread()
     def predict(self, runs: int, reserve: int) -> Verified | None:
         """Return the learned model's own answer, which is no evidence; None if there is none.
 
@@ -81,6 +83,7 @@ class Measurement:
             self._past.learning_suits = False
             return None
 
+    @one_thread()
     def verify(self, runs: int, budget: int, *, explore: bool = True) -> Verified:
         """Return the estimate from at most `runs` new model runs, of a user's whole `budget`.
 
