@@ -1,6 +1,7 @@
 """Verification by way of a learned model, against closed forms and generated problems."""
 
 import importlib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -110,6 +111,17 @@ def test_an_output_printed_to_four_decimals_is_learnt():
     rel = group(lambda u: np.round(curved(u), 4), standard(2), rb.Kriging(), vectorized=True)
     found = rb.verify(problem(rel))["g"]
     assert found.pf == approx(curved_pf(), rel=0.05) and rel.calls.values < 150
+
+
+def test_noise_in_every_run_is_part_of_the_probability():
+    rng = np.random.default_rng(0)
+    rel = group(
+        lambda u: 3 - u[:, 0] + 0.03 * rng.standard_normal(len(u)), standard(3), vectorized=True
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rb.ReliabilityWarning)  # FORM's, about its differences
+        found = rb.verify(problem(rel))["g"]
+    assert found.pf == approx(ndtr(-3 / np.hypot(1, 0.03)), rel=0.08)
 
 
 def test_modes_share_their_probes_and_a_remote_one_is_only_bounded():

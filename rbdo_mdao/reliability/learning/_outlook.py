@@ -84,12 +84,14 @@ class Outlook:
         near = abs(self.belief.score[chosen]) * self.belief.blur[chosen] < 4 * LAYER
         v[near] = projected(self.learned, v[near], 2)
         covariance = self.learned.covariance(v, self.belief.side[chosen])
-        floor = 1e-4 * np.maximum(np.diag(covariance), 0) + 1e-12 * abs(covariance).max()
-        stakes = copies / (np.maximum(np.diag(covariance), 0) + floor)
+        sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-12 * abs(covariance).max() + 1e-300))
+        # Round-off can leave a nearly exact process with negative variances.
+        values, vectors = np.linalg.eigh(np.clip(covariance / np.outer(sizes, sizes), -1, 1))
+        covariance = (vectors * np.maximum(values, 0)) @ vectors.T
         best: list[int] = []
         for _ in range(min(count, len(v))):
-            variances = np.maximum(np.diag(covariance), 0) + floor
-            gains = covariance**2 @ stakes / variances
+            variances = np.maximum(np.diag(covariance), 0) + 1e-4
+            gains = covariance**2 @ copies / variances
             gains[best] = -1.0
             best.append(int(np.argmax(gains)))
             column = covariance[best[-1]]
