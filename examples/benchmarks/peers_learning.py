@@ -60,7 +60,7 @@ def with_egra(case, seed):
     text = _EGRA.format(seed=seed, size=limit.size)
     study = dakota.environment.study(callbacks={"limit": callback}, input_string=text)
     study.execute()
-    return dakota.environment.get_response_fn_val(study, 2), len(points)
+    return study.response_results().function_value(2), len(points)
 
 
 def with_active_learning(case, seed):

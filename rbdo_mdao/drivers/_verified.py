@@ -36,7 +36,7 @@ _WINDOW = 0.8  # a measured one; the rest is for its error
 _PREDICTED_WINDOW = 0.6  # a learned one, for it to be worth measuring
 # The gain and the violation of a cycle after which the trackers need no more runs, as the learned
 # model is about to move the design by more: usually, and once this share of the budget is gone.
-_CONVERGED, _NEARLY_CONVERGED, _FIRST_ORDER_SHARE = (1e-4, 3e-3), (3e-2, 0.1), 0.4
+_CONVERGED, _NEARLY, _FIRST_ORDER_SHARE = (1e-4, 3e-3), (3e-2, 0.1), 0.4
 
 
 class VerifiedDriver(SequentialDriver):
@@ -103,7 +103,8 @@ class VerifiedDriver(SequentialDriver):
         self._learns = self.options["learn"] and all(
             can_learn(w.plan.analysis.law) for w in watches
         )
-        self._corrects_only, self._predicted_rounds = False, 0
+        self._corrects_only = self._cut_short = False
+        self._predicted_rounds = 0
         for _ in range(_MAX_ROUNDS):
             self.verification = Verification({})  # It would describe an earlier design.
             for watch in watches:
@@ -112,11 +113,16 @@ class VerifiedDriver(SequentialDriver):
                 self._redesign()
                 try:
                     if self._round() and self._final_check_passes():
-                        return f"verified within {self.options['rtol']:.1%} of the targets."
+                        return self._success()
                 finally:
                     self._publish()
             self._limits.reopen()
         raise NotSolvedError(f"the true probabilities did not settle in {_MAX_ROUNDS} rounds.")
+
+    def _success(self) -> str:
+        message = f"verified within {self.options['rtol']:.1%} of the targets."
+        short = " The budget cut the optimization short, so a cheaper design may exist."
+        return message + short * self._cut_short
 
     def _redesign(self) -> None:
         """Find the optimum for the working targets, and leave the model there."""
@@ -130,7 +136,11 @@ class VerifiedDriver(SequentialDriver):
         self._corrects_only = moved > 0 and (small or self._budget.is_short(self._watches))
         for watch in () if self._corrects_only else self._watches:
             watch.moved = 0.0
-        self._converge()
+        try:
+            self._converge()
+        except BudgetEndedError:
+            self._x = self._best[0] if self._best[1] < np.inf else self._x
+            raise
         self._space.run(self._x)
 
     def _round(self) -> bool:
@@ -282,11 +292,12 @@ class VerifiedDriver(SequentialDriver):
         plan.refresh(targets=not self._corrects_only)
 
     def _is_optimal(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
-        hurried = self._budget.used > _FIRST_ORDER_SHARE * self._budget.total
-        gain, violation = _NEARLY_CONVERGED if hurried else _CONVERGED
-        close = abs(self._gain(here, new, problem)) < gain and here.violation < violation
-        if self._learns and new.optimal and close and not self._corrects_only:
+        gain = abs(self._gain(here, new, problem))
+        converged, nearly = (gain < g and here.violation < v for g, v in (_CONVERGED, _NEARLY))
+        hurried = nearly and self._budget.used > _FIRST_ORDER_SHARE * self._budget.total
+        if self._learns and new.optimal and (converged or hurried) and not self._corrects_only:
             self._corrects_only = not any(watch.holds_without_scatter for watch in self._watches)
+            self._cut_short = self._corrects_only and not converged
         return super()._is_optimal(here, new, problem)
 
     def _measurement(self, watch: Watch) -> Measurement:

@@ -146,6 +146,21 @@ def test_learning_can_be_turned_off_and_asking_again_costs_nothing():
     assert sampled.estimator == "line sampling" and sampled.calls > 4 * first.calls
 
 
+def test_a_second_verification_checks_at_new_places():
+    points = []
+
+    def model(u):
+        points.extend(np.atleast_2d(u))
+        return curved(u)
+
+    prob = problem(group(model, standard(4), vectorized=True))
+    rb.verify(prob)
+    earlier = np.array(points)
+    rb.verify(prob, rtol=0.051)
+    gaps = [np.linalg.norm(earlier - u, axis=1).min() for u in points[len(earlier) :]]
+    assert len(gaps) >= 12 and np.median(gaps) > 0.3
+
+
 def test_many_variables_are_sampled():
     rel = group(lambda u: 3 - u[..., 0], standard(33), vectorized=True)
     assert rb.verify(problem(rel))["g"].estimator == "line sampling"

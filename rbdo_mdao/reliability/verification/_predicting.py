@@ -33,7 +33,6 @@ class SurpriseError(Exception):
 
 @dataclass
 class _Past:
-    predictions: int = 0
     #: The runs that have been looked into.
     settled: set[bytes] = field(default_factory=set)
     #: The failed runs that are known not to be isolated.
@@ -46,8 +45,8 @@ class Predictor:
 
     def __init__(self, limit: LimitState, precision: Precision, seed: int, memory: Memory) -> None:
         self._limit, self._seed, self._past = limit, seed, memory.state(_Past)
-        self._past.predictions += 1
-        rng = np.random.default_rng([seed, self._past.predictions, 1])
+        # The same draws again would meet runs that have since been learnt, and test nothing.
+        rng = np.random.default_rng([seed, limit.response.runs, 1])
         self.learner = Learner(limit, precision, memory, seed, rng)
         self.started, self._aim = False, 1.0
         self._predicted: Verified | None = None
