@@ -41,9 +41,10 @@ def main():
         for kind in KINDS:
             trials = pool.map(partial(trial, kind, not options.no_learning), seeds)
             sizes, errors, covered, runs = np.transpose(list(trials))
-            few, many = (np.median(runs[own]) for own in (sizes <= 8, sizes > 8))
+            groups = runs[sizes <= 8], runs[sizes > 8]
+            few, many = (f"{np.median(own):.0f}" if own.size else "" for own in groups)
             shares = f"{np.mean(errors <= 0.1):.0%} | {covered.mean():.0%} | {errors.max():.1%}"
-            print(f"| {kind} | {shares} | {few:.0f} | {many:.0f} |", flush=True)
+            print(f"| {kind} | {shares} | {few} | {many} |", flush=True)
 
 
 if __name__ == "__main__":

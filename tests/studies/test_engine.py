@@ -18,10 +18,10 @@ pytest.importorskip("pycycle")
 @pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.OpenMDAOWarning")
 def test_the_engine_ends_in_a_verified_design(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
-    study = importlib.import_module("engine").build(rb.VerifiedDriver(rtol=0.4, disp=False))
+    study = importlib.import_module("engine").build(rb.VerifiedDriver(disp=False))
     assert study.setup().run_driver().success
     assert [mode.verdict for mode in study.driver.verification.values()] == ["meets", "meets"]
-    assert study.calls.failures == 0
+    assert study.calls.failures == 0 and study.calls.values < 80
 
     # The compressor's exit temperature depends only on its efficiency and on the weather.
     engine = study.nominal()
