@@ -101,7 +101,7 @@ class VerifiedDriver(SequentialDriver):
         for watch in watches:
             check_size(watch.plan.analysis, "VerifiedDriver")
         self._learns = self.options["learn"] and all(
-            can_learn(w.plan.analysis.law) for w in watches
+            can_learn(w.plan.analysis.law, w.plan.analysis.evaluator) for w in watches
         )
         self._corrects_only = self._cut_short = False
         self._predicted_rounds = 0

@@ -8,7 +8,7 @@ from rbdo_mdao.evaluation._differences import Stencil
 
 _CAPACITY = 2**22  # bytes: several thousand runs of a small model
 #: No surrogate could use the runs of a model with more inputs.
-_MOST_INPUTS = 512
+MOST_INPUTS_KEPT = 512
 
 
 @dataclass
@@ -27,7 +27,7 @@ class History:
         self._runs: Cache[Run] = Cache(_CAPACITY)
 
     def add(self, key: bytes, x: Array) -> None:
-        if x.size <= _MOST_INPUTS:
+        if x.size <= MOST_INPUTS_KEPT:
             self._runs.put(key, Run(x.copy()), x.nbytes)
 
     def add_jacobian(self, x: Array, rows: Indices, columns: Indices, steps: Stencil) -> None:

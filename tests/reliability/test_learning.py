@@ -161,6 +161,14 @@ def test_a_second_verification_checks_at_new_places():
     assert len(gaps) >= 12 and np.median(gaps) > 0.3
 
 
+@pytest.mark.parametrize(("count", "estimator"), [(100, "learned model"), (600, "line sampling")])
+def test_many_parameters(count, estimator):
+    rel = group(lambda u, d: curved(u) * d.mean(axis=-1), standard(2), vectorized=True)
+    rel.add_parameter("d", np.ones(count))
+    found = rb.verify(problem(rel))["g"]
+    assert found.estimator == estimator and found.pf == approx(curved_pf(), rel=0.05)
+
+
 def test_many_variables_are_sampled():
     rel = group(lambda u: 3 - u[..., 0], standard(33), vectorized=True)
     assert rb.verify(problem(rel))["g"].estimator == "line sampling"

@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation._evaluator import Evaluator
+from rbdo_mdao.evaluation._history import MOST_INPUTS_KEPT
 from rbdo_mdao.gaussian_process._fit import Fit
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._limit_state import LimitState
@@ -36,8 +38,9 @@ class _Past:
     points: Array | None = None
 
 
-def can_learn(law: Law) -> bool:
-    return law.smooth and law.size <= _MOST_VARIABLES
+def can_learn(law: Law, evaluator: Evaluator) -> bool:
+    few = 0 < law.size <= _MOST_VARIABLES and evaluator.inputs.size <= MOST_INPUTS_KEPT
+    return law.smooth and few
 
 
 class Learner:
@@ -82,7 +85,7 @@ class Learner:
         return self.limit.response.runs - self._first_run - self._probe_runs
 
     def start(self) -> bool:
-        """Fit what is known, and return False if the model does not run at the centre."""
+        """Fit what is known, and return False if there is no good run near the centre."""
         evidence, centre = self._evidence(), np.zeros((1, self.frame.size))
         good = ~np.isnan(evidence.y.sum(axis=1))
         near = norm(evidence.v, axis=1) < 1
@@ -90,6 +93,8 @@ class Learner:
             return False
         if evidence.tangent is None:
             self._differentiate(self.frame.inputs(centre)[0], self.rows)
+        if np.isnan(self._evidence().y.sum(axis=1)).all():  # It ran too long ago to be kept.
+            return False
         self.refit()
         return True
 
@@ -99,7 +104,9 @@ class Learner:
         Probes go out on the way, as far as the probability requires. Return whether it got there.
         """
         while True:
-            count = 0 if self._is_blocked() else min(self._batch, most - self.spent)
+            count = (
+                0 if self._is_blocked() else min(self._batch, most - max(self.spent, self._rounds))
+            )
             rough = self.outlook.doubts.sum() > _ROUGH * self.outlook.pf > 0
             waits = rough and self._rounds < _ROUGH_ROUNDS and count > 0 and self.doubt > aim
             if probing and not waits and not self.is_explored:
@@ -196,9 +203,9 @@ class Learner:
 
     def _is_blocked(self) -> bool:
         """Return whether the model fails to run where the doubt lies, so that it must stay."""
-        return self.lost(self.outlook.v) @ self.outlook.doubts > self.outlook.doubts.sum() / 4
+        return self._lost(self.outlook.v) @ self.outlook.doubts > self.outlook.doubts.sum() / 4
 
-    def lost(self, v: Array) -> Array:
+    def _lost(self, v: Array) -> Array:
         """Return 1 for the points that are nearer to a failed run than to a good one, else 0."""
         evidence = self.learned.evidence
         failed = np.isnan(evidence.y.sum(axis=1))

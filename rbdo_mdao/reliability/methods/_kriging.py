@@ -74,7 +74,8 @@ class Kriging(SurrogateMethod):
 
     def _train(self, tasks: Sequence[Task]) -> list[Trained]:
         response = tasks[0].limit.response
-        if not can_learn(response.law) or response.size + response.passed.size > MOST_INPUTS:
+        few = response.size + response.passed.size <= MOST_INPUTS
+        if not (few and can_learn(response.law, response.evaluator)):
             return super()._train(tasks)
         # Of many entries, only those that govern their union are worth runs of their own.
         many = len(tasks) > FEW_ENTRIES

@@ -58,7 +58,8 @@ class Measurement:
         self._limit, self._seed, self._memory = limit, seed, memory
         self.precision, self._may_be_constant = Precision(rtol, negligible), may_be_constant
         self._past, self._predictor = memory.state(_Past), None
-        if learn and can_learn(limit.response.law) and self._past.learning_suits:
+        possible = can_learn(limit.response.law, limit.response.evaluator)
+        if learn and possible and self._past.learning_suits:
             self._predictor = Predictor(limit, self.precision, seed, memory)
 
     @property
