@@ -252,11 +252,21 @@ class SystemLimit(LimitState):
 
 
 def sides_of(limit: LimitState) -> list[OutputLimit]:
-    """Return the one or two bounds of an output's safe range."""
-    members = limit.members if isinstance(limit, SystemLimit) else (limit,)
-    sides = [member for member in members if isinstance(member, OutputLimit)]
-    assert len(sides) == len(members)
-    return sides
+    """Return the one-sided limits of which an event is made."""
+    if isinstance(limit, SystemLimit):
+        return [side for member in limit.members for side in sides_of(member)]
+    assert isinstance(limit, OutputLimit)
+    return [limit]
+
+
+def rebound(limit: LimitState, response: Response, rows: Indices | None = None) -> LimitState:
+    """Return the same failure event on another response, which may have only these sorted rows."""
+    if isinstance(limit, SystemLimit):
+        members = tuple(rebound(member, response, rows) for member in limit.members)
+        return replace(limit, response=response, members=members)
+    [side] = sides_of(limit)
+    row = side.row if rows is None else int(np.searchsorted(rows, side.row))
+    return replace(side, response=response, row=row)
 
 
 def rows_of(limits: Sequence[LimitState]) -> Indices | None:

@@ -10,10 +10,9 @@ from scipy.spatial import KDTree
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._history import Run
 from rbdo_mdao.gaussian_process._fit import Observations
-from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit
+from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit, sides_of
 from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS, Chart
 from rbdo_mdao.reliability.surrogates._runs import Frame
-from rbdo_mdao.reliability.surrogates._surrogate import sides_of
 
 _MOST_VALUES, _MOST_SLOPES = 400, 600
 _SAME_PLACE = 2e-3  # In z. Nearer runs, such as those of finite differences, count as one.

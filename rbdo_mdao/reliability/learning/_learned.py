@@ -8,10 +8,16 @@ from scipy.spatial import KDTree
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.gaussian_process._fit import Fit, fit
-from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit
+from rbdo_mdao.reliability._limit_state import (
+    LimitState,
+    OutputLimit,
+    SystemLimit,
+    rebound,
+    sides_of,
+)
 from rbdo_mdao.reliability.learning._evidence import Evidence
 from rbdo_mdao.reliability.surrogates._kriging import KrigingPiece
-from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResponse, sides_of
+from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResponse
 
 _OWN_PROCESS = 3  # Up to this many outputs have a process each; more share one.
 
@@ -70,14 +76,7 @@ class Learned:
         """Return it as a limit state that any estimator can run on."""
         pieces = [replace(p, rows=np.searchsorted(self.rows, p.rows)) for p in self.pieces]
         response = SurrogateResponse(self._frame.response, Surrogate([*pieces], self.rows.size))
-
-        def moved(event: LimitState) -> LimitState:
-            if isinstance(event, SystemLimit):
-                return replace(event, response=response, members=tuple(map(moved, event.members)))
-            [side] = sides_of(event)
-            return replace(side, response=response, row=int(np.searchsorted(self.rows, side.row)))
-
-        return moved(self._event)
+        return rebound(self._event, response, self.rows)
 
     def of_outputs(self, y: Array) -> Array:
         """Return g from the values of `rows`."""

@@ -13,7 +13,7 @@ from rbdo_mdao.evaluation._evaluator import Evaluator
 from rbdo_mdao.evaluation._history import MOST_INPUTS_KEPT
 from rbdo_mdao.gaussian_process._fit import Fit
 from rbdo_mdao.probability._law import Law
-from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._limit_state import LimitState, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.learning._evidence import Evidence
 from rbdo_mdao.reliability.learning._learned import Learned
@@ -21,7 +21,6 @@ from rbdo_mdao.reliability.learning._outlook import Outlook, design_points
 from rbdo_mdao.reliability.learning._probes import probes, standing_in
 from rbdo_mdao.reliability.sampling._budget import Precision
 from rbdo_mdao.reliability.surrogates._runs import Frame
-from rbdo_mdao.reliability.surrogates._surrogate import sides_of
 
 _MOST_VARIABLES = 32  # With more, learning would take more runs than it saves.
 _SAMPLE = 1536

@@ -5,11 +5,12 @@ from math import prod
 import numpy as np
 from numpy.linalg import norm
 
+from rbdo_mdao.reliability._limit_state import sides_of
 from rbdo_mdao.reliability.learning._learned import fitted
 from rbdo_mdao.reliability.learning._learner import Learner
 from rbdo_mdao.reliability.surrogates._rays import find_rays, key_of
 from rbdo_mdao.reliability.surrogates._runs import closeness
-from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResponse, sides_of
+from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResponse
 from rbdo_mdao.reliability.surrogates._training import LOCAL_SPREAD, Trained
 
 _MAJOR = 10.0  # A region whose squared index exceeds the least by more holds under 1% of pf.

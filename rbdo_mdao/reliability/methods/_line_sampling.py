@@ -13,14 +13,14 @@ from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.methods._anchored import AnchoredMethod
 from rbdo_mdao.reliability.sampling._anchors import Anchor
-from rbdo_mdao.reliability.sampling._estimate import noted
+from rbdo_mdao.reliability.sampling._estimate import FailedRuns, noted
 from rbdo_mdao.reliability.sampling._points import (
     REPLICATES,
     error_of_sum,
     normal_density,
     settle_count,
 )
-from rbdo_mdao.reliability.sampling.lines._fixed import Bundle, failed_runs_of
+from rbdo_mdao.reliability.sampling.lines._to_size import Bundle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +70,9 @@ class LineSampling(AnchoredMethod):
             Bundle(limit, distinct, j, anchor.share(self.lines, anchors[0]), self.seed, side)
             for j, anchor in enumerate(distinct)
         ]
-        failed_runs = failed_runs_of(bundles)
+        failed_runs = FailedRuns.among(
+            [b.runs for b in bundles], sum(b.failed_mass for b in bundles)
+        )
         failed_runs.check(limit.response)
         sums = np.sum([b.by_replicate(b.masses[:, None])[:, 0] for b in bundles], axis=0)
         mass = float(sums.sum())

@@ -13,7 +13,7 @@ from rbdo_mdao._arrays import Indices
 from rbdo_mdao._errors import ReliabilityWarning
 from rbdo_mdao._threads import one_thread
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
-from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
+from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit, rebound, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability.methods._anchored import KnownRegions
@@ -26,7 +26,7 @@ from rbdo_mdao.reliability.surrogates._judging import judged
 from rbdo_mdao.reliability.surrogates._moments import surrogate_moments
 from rbdo_mdao.reliability.surrogates._rays import Key, joined, key_of, ray_indices, reach_of
 from rbdo_mdao.reliability.surrogates._runs import Frame, runs_of
-from rbdo_mdao.reliability.surrogates._surrogate import Fitter, SurrogateResponse, rebound, sides_of
+from rbdo_mdao.reliability.surrogates._surrogate import Fitter, SurrogateResponse
 from rbdo_mdao.reliability.surrogates._training import Trained, Trainer, scatter
 
 _KEPT_WITHIN = 0.3  # Standard deviations by which a design may move and keep its surrogate.

@@ -1,6 +1,6 @@
 """From a weighted sample of g to an estimate, with its derivatives and their errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -14,6 +14,7 @@ from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._estimates import steepened
 from rbdo_mdao.reliability.sampling._crossing import Crossing, Ranking, zero_crossing
+from rbdo_mdao.reliability.sampling._limits import Runs
 from rbdo_mdao.reliability.sampling._points import normal_density
 from rbdo_mdao.reliability.search._design_point import Finder
 
@@ -29,6 +30,11 @@ class FailedRuns:
     total: int
     probability: float
     example: Array | None
+
+    @classmethod
+    def among(cls, runs: Sequence[Runs], probability: float) -> "FailedRuns":
+        example = next((each.example for each in runs if each.example is not None), None)
+        return cls(sum(r.failed for r in runs), sum(r.total for r in runs), probability, example)
 
     def check(self, response: Response) -> None:
         """Raise if so many failed that the sample says nothing about the limit state."""

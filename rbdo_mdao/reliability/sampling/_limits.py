@@ -21,6 +21,22 @@ def performance_at(limit: LimitState, u: Array, *, remember: bool = True) -> Arr
     return _worst_if_failed(limit.values(u, remember=remember))
 
 
+class Runs:
+    """Gives the `performance` of a limit state, and counts the runs that failed."""
+
+    def __init__(self, limit: LimitState) -> None:
+        self._limit, self.total, self.failed = limit, 0, 0
+        self.example: Array | None = None
+
+    def at(self, u: Array, *, remember: bool = True) -> Array:
+        g = performance_at(self._limit, u, remember=remember)
+        broken = np.isneginf(g)
+        self.total, self.failed = self.total + g.size, self.failed + int(broken.sum())
+        if self.example is None and broken.any():
+            self.example = u[broken][0]
+        return g
+
+
 def _worst_if_failed(g: Array) -> Array:
     return np.where(np.isnan(g), -np.inf, g)
 

@@ -23,6 +23,9 @@ class Roots:
     last_t: Array
     last_g: Array
 
+    def __getitem__(self, which: Indices) -> "Roots":
+        return Roots(*(part[which] for part in vars(self).values()))
+
 
 @dataclass(frozen=True)
 class Brackets:
@@ -53,6 +56,11 @@ class Brackets:
         return find_roots(
             lambda i, t: signs[i] * along(self.lines[i], t), guess, slope, np.inf, (near, far), tol
         )
+
+
+def scan(along: Along, lines: Indices, t: Array) -> Array:
+    """Return g at a row of distances along each of some lines, from one batch of runs."""
+    return along(np.repeat(lines, t.shape[1]), t.ravel()).reshape(t.shape)
 
 
 def find_roots(

@@ -8,11 +8,10 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
-from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit
+from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, sides_of
 from rbdo_mdao.reliability._two_sided import either_side
 from rbdo_mdao.reliability.sampling._estimate import noted
 from rbdo_mdao.reliability.surrogates._rays import key_of, reach_of
-from rbdo_mdao.reliability.surrogates._surrogate import sides_of
 from rbdo_mdao.reliability.surrogates._training import TOLERATED, Trained, scatter
 
 _SAMPLES = 2**13

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.linalg import norm
 from scipy.special import log_ndtr, ndtri_exp
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
 from rbdo_mdao.reliability.sampling._anchors import NEGLIGIBLE
 from rbdo_mdao.reliability.sampling._points import normal_points
-from rbdo_mdao.reliability.sampling._roots import Brackets
+from rbdo_mdao.reliability.sampling._roots import Along, Brackets, scan
 
 #: A one-sided limit at any design: its row, sign and bound.
 Key = tuple[int, float, float]
@@ -43,18 +43,25 @@ class Ray:
         return self.index * self.way
 
 
-def _scan(response: Response, keys: Sequence[Key], ways: Array, reach: float) -> Array:
-    """Return g at the steps of each ray, which runs backward where the origin fails."""
+def _along(response: Response, keys: Sequence[Key], ways: Array) -> Along:
+    """Return what gives each limit's g along a ray of its own, backward where the origin fails."""
     rows, signs, bounds = (np.array(part) for part in zip(*keys, strict=True))
     centre = signs * (response.values(np.zeros((1, response.size)))[0, rows] - bounds)
-    ends = reach * np.where(centre < 0, -1, 1)[:, None] * ways
-    u = ends[:, None, :] * _STEPS[1:, None]
-    y = response.values(u.reshape(-1, response.size)).reshape(len(keys), _STEPS.size - 1, -1)
-    return np.c_[centre, signs[:, None] * (y[np.arange(len(keys)), :, rows] - bounds[:, None])]
+    ways = np.where(centre < 0, -1, 1)[:, None] * ways
+
+    def along(which: Indices, t: Array) -> Array:
+        y = response.values(t[:, None] * ways[which])
+        return signs[which] * (y[np.arange(t.size), rows[which]] - bounds[which])
+
+    return along
 
 
-def _read(g: Array, reach: float) -> tuple[float, int, bool]:
-    """Return a scan's index, the step that decides it, and whether the limit was crossed.
+def _scan(along: Along, count: int, reach: float) -> Array:
+    return scan(along, np.arange(count), np.tile(reach * _STEPS, (count, 1)))
+
+
+def _read(g: Array, reach: float) -> tuple[float, int]:
+    """Return a scan's index, and the step that decides it.
 
     Beyond the reach the index grows as a logarithm, which understates it and keeps it in scale.
     """
@@ -63,11 +70,11 @@ def _read(g: Array, reach: float) -> tuple[float, int, bool]:
     if (crossed := np.flatnonzero(h[1:] <= 0)).size:
         i = int(crossed[0]) + 1
         share = h[i - 1] / (h[i - 1] - h[i] or 1.0)
-        return side * reach * _STEPS[1] * (i - 1 + share), i, True
+        return side * reach * _STEPS[1] * (i - 1 + share), i
     i = int(np.argmin(h[1:])) + 1
     if h[0] - h[i] <= 1e-13 * h[0]:
-        return side * np.inf, i, False
-    return side * reach * (1 + np.log(h[0] / (h[0] - h[i]))), i, False
+        return side * np.inf, i
+    return side * reach * (1 + np.log(h[0] / (h[0] - h[i]))), i
 
 
 def find_rays(response: Response, keys: Sequence[Key], reach: float) -> dict[Key, list[Ray]]:
@@ -103,7 +110,8 @@ def _descend(side: OutputLimit, way: Array, reach: float) -> Ray:
     """Turn a ray toward the gradient where it meets the limit, while that brings it nearer."""
 
     def along(way: Array) -> Ray:
-        return Ray(way, _read(_scan(side.response, [key_of(side)], way[None], reach)[0], reach)[0])
+        [g] = _scan(_along(side.response, [key_of(side)], way[None]), 1, reach)
+        return Ray(way, _read(g, reach)[0])
 
     ray, share = along(way), 1.0
     for _ in range(_TURNS if abs(ray.index) < 1.5 * reach else 0):
@@ -121,23 +129,22 @@ def ray_indices(
 ) -> dict[Key, Value]:
     """Return each limit's index along fixed rays, which is smooth in the design."""
     pairs = [(key, ray.way) for key in keys for ray in rays[key]]
-    scans = _scan(response, [key for key, _ in pairs], np.array([way for _, way in pairs]), reach)
+    along = _along(response, [key for key, _ in pairs], np.array([way for _, way in pairs]))
+    scans, lines = _scan(along, len(pairs), reach), np.arange(len(pairs))
+    brackets = Brackets.of_grid(lines, np.tile(reach * _STEPS, (lines.size, 1)), scans)
+    crossed, first = np.unique(brackets.lines, return_index=True)
+    roots = dict(zip(crossed.tolist(), brackets.refined(along, 1e-9).t[first], strict=True))
     values: dict[Key, Value] = {}
-    for (key, way), g in zip(pairs, scans, strict=True):
-        value = _index(OutputLimit(response, *key), way, g, reach)
+    for line, ((key, way), g) in enumerate(zip(pairs, scans, strict=True)):
+        value = _index(OutputLimit(response, *key), way, g, roots.get(line), reach)
         values[key] = min(values.get(key, value), value, key=lambda each: abs(each.value))
     return values
 
 
-def _index(side: OutputLimit, way: Array, g: Array, reach: float) -> Value:
-    index, step, crossed = _read(g, reach)
-    back = -1.0 if g[0] < 0 else 1.0
-    ends = back * reach * _STEPS[step - 1 : step + 1]
-    if crossed:
-        bracket = Brackets(
-            np.zeros(1, dtype=np.intp), abs(ends)[:, None], g[step - 1 : step + 1, None], g[:1] < 0
-        )
-        t = back * bracket.refined(lambda _, t: side.values(back * t[:, None] * way), 1e-9).t[0]
+def _index(side: OutputLimit, way: Array, g: Array, root: float | None, reach: float) -> Value:
+    (index, step), back = _read(g, reach), -1.0 if g[0] < 0 else 1.0
+    if root is not None:
+        t = back * root
         return Value(t, lambda: -side.sensitivity(t * way) / (side.gradient(t * way) @ way or 1.0))
     if np.isinf(index):  # The output has no scatter, so only its value can guide an optimizer.
         scale = side.scale or 1.0
@@ -145,7 +152,7 @@ def _index(side: OutputLimit, way: Array, g: Array, reach: float) -> Value:
         return Value(index, lambda: side.sensitivity(0 * way) / (scale + abs(g[0])))
 
     def derivative() -> Array:
-        centre, end = side.sensitivity(0 * way), side.sensitivity(ends[1] * way)
+        centre, end = side.sensitivity(0 * way), side.sensitivity(back * reach * _STEPS[step] * way)
         return back * reach * (centre / g[0] - (centre - end) / (g[0] - g[step]))
 
     return Value(index, derivative)

@@ -1,13 +1,12 @@
 """Functions of the model's inputs, which stand in for the model inside a limit state."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
+from rbdo_mdao.reliability._limit_state import Response
 
 
 class Piece(ABC):
@@ -86,20 +85,3 @@ class SurrogateResponse(Response):
 
     def _derivative(self, u: Array, row: int, columns: Indices) -> Array:
         return self.surrogate.gradients(self.model_inputs(u[None]), row)[0, columns]
-
-
-def rebound(limit: LimitState, response: Response) -> LimitState:
-    """Return the same failure event on another response."""
-    if isinstance(limit, SystemLimit):
-        members = tuple(rebound(member, response) for member in limit.members)
-        return replace(limit, response=response, members=members)
-    assert isinstance(limit, OutputLimit)
-    return replace(limit, response=response)
-
-
-def sides_of(limit: LimitState) -> list[OutputLimit]:
-    """Return the one-sided limits of which an event is made."""
-    if isinstance(limit, SystemLimit):
-        return [side for member in limit.members for side in sides_of(member)]
-    assert isinstance(limit, OutputLimit)
-    return [limit]

@@ -8,7 +8,7 @@ from numpy.linalg import norm
 from scipy.optimize import nnls
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit
+from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
 from rbdo_mdao.reliability._method import Task
 from rbdo_mdao.reliability.sampling._points import normal_points
 from rbdo_mdao.reliability.surrogates._rays import (
@@ -21,13 +21,7 @@ from rbdo_mdao.reliability.surrogates._rays import (
     reach_of,
 )
 from rbdo_mdao.reliability.surrogates._runs import Frame, Runs, closeness, rms
-from rbdo_mdao.reliability.surrogates._surrogate import (
-    Fitter,
-    Piece,
-    Surrogate,
-    SurrogateResponse,
-    sides_of,
-)
+from rbdo_mdao.reliability.surrogates._surrogate import Fitter, Piece, Surrogate, SurrogateResponse
 
 _ROUNDS = 8
 _AIM = 0.01  # The error in the index at which no more points are added: 3% of pf at an index of 3.

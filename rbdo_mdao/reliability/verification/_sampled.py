@@ -20,10 +20,10 @@ from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Metered, Precision, Tally
 from rbdo_mdao.reliability.sampling._plain import IN_VAIN, PlainSampler
 from rbdo_mdao.reliability.sampling._subset import SubsetSampler
-from rbdo_mdao.reliability.sampling.importance._adaptive import importance_sampling
-from rbdo_mdao.reliability.sampling.lines._adaptive import LineSampler
+from rbdo_mdao.reliability.sampling.importance._to_precision import importance_sampling
 from rbdo_mdao.reliability.sampling.lines._lines import Territories
 from rbdo_mdao.reliability.sampling.lines._pool import bundled
+from rbdo_mdao.reliability.sampling.lines._to_precision import PooledLines
 from rbdo_mdao.reliability.verification._regions import Survey
 
 COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
@@ -145,7 +145,7 @@ class Sampled:
         points = self.points if planes is None else bundled(planes)
         most = _MOST_LINE_REGIONS if planes is None else _MOST_BUNDLES
         if len(points) <= most and (explore or self.past.lines_suit):
-            sampler = LineSampler(self.limit, points, planes, self.precision, self.rng)
+            sampler = PooledLines(self.limit, points, planes, self.precision, self.rng)
             tally = sampler.run(self.memory, self._audits(explore))
             self.past.lines_suit = tally is not None
         if tally is not None:

@@ -13,10 +13,6 @@ from numpy.linalg import norm
 from scipy.special import ndtr
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._limit_state import LimitState
-from rbdo_mdao.reliability.sampling._limits import performance_at
-
-_BATCH_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
@@ -70,12 +66,6 @@ class Lines:
 
     def points(self, t: Array, which: Indices | slice = slice(None)) -> Array:
         return self.feet[which] + t[:, None] * self.territories.directions[self.region[which]]
-
-    def values(self, limit: LimitState, which: Indices, t: Array) -> Array:
-        """Return g at a distance along each of some lines; -inf where the model failed."""
-        rows = max(_BATCH_ENTRIES // limit.size, 1)
-        parts = (slice(first, first + rows) for first in range(0, max(t.size, 1), rows))
-        return np.concatenate([performance_at(limit, self.points(t[s], which[s])) for s in parts])
 
 
 def beyond(root: Array, start: Array, end: float = np.inf) -> Array:

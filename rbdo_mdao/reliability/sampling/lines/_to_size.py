@@ -1,4 +1,4 @@
-"""A fixed set of lines, all run on the model, whose sum is smooth in the design."""
+"""Line sampling to a size: a fixed set of lines, whose sum is smooth in the design."""
 
 import numpy as np
 from numpy.linalg import norm
@@ -7,10 +7,11 @@ from scipy.special import ndtr
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.sampling._anchors import NEGLIGIBLE, Anchor
-from rbdo_mdao.reliability.sampling._estimate import FailedRuns, weighted_rows
+from rbdo_mdao.reliability.sampling._estimate import weighted_rows
 from rbdo_mdao.reliability.sampling._points import REPLICATES, normal_density, replicated_points
-from rbdo_mdao.reliability.sampling._roots import Brackets, find_roots
+from rbdo_mdao.reliability.sampling._roots import Brackets
 from rbdo_mdao.reliability.sampling.lines._lines import Territories
+from rbdo_mdao.reliability.sampling.lines._sampler import Crossings, LineSampler
 
 _SPACING = 0.5  # of a scan, which can miss an interval that is shorter
 _TOL = 1e-6  # A secant step leaves far less, so that differences of pf agree with its partials.
@@ -32,18 +33,18 @@ class Bundle:
         self._weights = ratio / ratio.sum()  # A sum of 1 keeps a flat limit state exact.
         # One more line passes through the anchor itself. It is a trial, and is not counted.
         self._lines = territories.lines(np.vstack([self._through, 0 * ways[j]]), j)
-        self.runs, self.failed_runs, self._broken = 0, 0, np.zeros(count + 1, dtype=bool)
-        self.failed_at: Array | None = None
-
+        self._sampler = LineSampler(limit, self._lines, side)
         slope = abs(np.nan_to_num(limit.gradient(self._anchor.u) @ ways[j]))
-        self._cross(count, slope or abs(np.nan_to_num(limit.value(0 * ways[j]))) or 1.0)
-        tails = ndtr(-self._t) * self._weights[self._crossed]
-        self.masses = self._starts_inside * ndtr(-self._lines.start[:count]) * self._weights
-        self.masses += np.bincount(self._crossed, self._signs * tails, count)
+        slope = slope or abs(np.nan_to_num(limit.value(0 * ways[j]))) or 1.0
+        self._found = found = self._cross(count, slope)
+        self._abrupt = ~(abs(found.roots.last_g) < _JUMP * slope)
+        self.runs = self._sampler.runs
+        self.masses = found.probabilities(self._lines.start[:count]) * self._weights
+        tails = ndtr(-found.roots.t) * self._weights[found.which]
         self.abrupt_mass = float(tails[self._abrupt].sum())
-        thin = (np.diff(self._crossed) == 0) & (np.diff(self._t) < _SPACING)
+        thin = (np.diff(found.which) == 0) & (np.diff(found.roots.t) < _SPACING)
         self.thin_mass = -float(np.diff(tails)[thin].sum())
-        self.failed_mass = float(tails[self._abrupt & self._broken[self._crossed]].sum())
+        self.failed_mass = float(tails[self._abrupt & self._sampler.broken[found.which]].sum())
 
     def by_replicate(self, terms: Array) -> Array:
         """Return the sum of one row for each line, in equal parts but for their sampling error."""
@@ -52,16 +53,7 @@ class Bundle:
         np.add.at(parts, self._replicates, terms - np.outer(self._weights, total))
         return parts
 
-    def _along(self, which: Indices, t: Array) -> Array:
-        g = self._lines.values(self._limit, which, t)
-        broken = np.isneginf(g)
-        self.runs, self.failed_runs = self.runs + g.size, self.failed_runs + int(broken.sum())
-        if broken.any():
-            self._broken[which[broken]] = True
-            self.failed_at = self._lines.points(t[broken], which[broken])[0]
-        return self._side * np.where(g == 0, np.finfo(float).tiny, g)
-
-    def _cross(self, count: int, slope: float) -> None:
+    def _cross(self, count: int, slope: float) -> Crossings:
         """Find the crossings, by a scan of every line only if a few trials show the need."""
         radius = self._anchor.radius
         reach = np.sqrt(radius**2 + NEGLIGIBLE) + _SPACING
@@ -72,45 +64,36 @@ class Bundle:
             low, high = start[which, None], end[which, None]
             first, last = (low.min() - radius) // _SPACING, (high.max() - radius) // _SPACING
             t = np.clip(radius + _SPACING * (np.arange(first - 1, last + 2) + 0.1), low, high)
-            g = self._along(np.repeat(which, t.shape[1]), t.ravel())
-            return Brackets.of_grid(which, t, g.reshape(t.shape))
+            return self._sampler.scanned(which, t)
 
         outermost = np.argsort(norm(self._lines.feet, axis=1))[-2:]
         trial = scan(np.unique(np.r_[0, 1, outermost, count]))
         if (trial.signs < 0).any() or not (count in trial.lines or trial.starts_inside[-1]):
-            brackets = scan(np.arange(count))
-            roots, kept = brackets.refined(self._along, _TOL), np.arange(brackets.lines.size)
-            self._crossed, self._signs = brackets.lines, brackets.signs
-            self._starts_inside = brackets.starts_inside
-        else:
-            ones, ends = np.ones(count), (start[:count], end[:count])
-            roots = find_roots(self._along, radius * ones, slope * ones, np.inf, ends, _TOL)
-            self._starts_inside = (roots.t == ends[0]) & (roots.last_g < 0)
-            self._crossed = kept = np.flatnonzero((ends[0] < roots.t) & (roots.t < ends[1]))
-            self._signs = np.ones(kept.size)
-        self._t, self._last_run = roots.t[kept], roots.last_t[kept]
-        self._abrupt = ~(abs(roots.last_g[kept]) < _JUMP * slope)
+            return self._sampler.refined(scan(np.arange(count)), _TOL)
+        ones, ends = np.ones(count), (start[:count], end[:count])
+        return self._sampler.once(radius * ones, slope * ones, np.inf, ends, _TOL)[0]
 
     def slope(self) -> tuple[Array, Array]:
         """Return the probability's derivative in p, by replicate, and in each anchor's position."""
         limit, j, way, lines = self._limit, self._j, self._anchor.direction, self._lines
+        found = self._found
         ways, radii = lines.territories.directions, lines.territories.radii
         by_line = np.zeros((self._weights.size, limit.response.p.size))
         by_way, by_radius = np.zeros(ways.shape), np.zeros(len(ways))
 
         # Each root moves so that g stays zero.
-        by_root = -self._signs * normal_density(self._t) * self._weights[self._crossed]
+        by_root = -found.signs * normal_density(found.roots.t) * self._weights[found.which]
         used = ~self._abrupt & (abs(by_root) > 1e-6 * abs(by_root).sum())
         if used.any():
-            which, t, by_root = self._crossed[used], self._t[used], by_root[used]
-            u, through = lines.points(self._last_run[used], which), self._through[which]
+            which, t, by_root = found.which[used], found.roots.t[used], by_root[used]
+            u, through = lines.points(found.roots.last_t[used], which), self._through[which]
             gradients = weighted_rows(limit, limit.gradient, u, np.ones(t.size))
             by_value = -by_root / np.where(gradients @ way, gradients @ way, np.inf)
             np.add.at(by_line, which, weighted_rows(limit, limit.sensitivity, u, by_value))
             by_way[j] = by_root @ through + (by_value * (t - through @ way)) @ gradients
 
         # So does the border with a neighbour, on lines that start inside the event.
-        which = np.flatnonzero(self._starts_inside & np.isfinite(lines.start[:-1]))
+        which = np.flatnonzero(found.starts_inside & np.isfinite(lines.start[:-1]))
         k, t, through = (
             lines.borders[which].argmax(axis=1),
             lines.start[which],
@@ -127,12 +110,3 @@ class Bundle:
         turn = by_way - np.sum(by_way * ways, axis=1, keepdims=True) * ways
         arms = np.where(radii > 0.02, radii, np.inf)
         return self.by_replicate(by_line), turn / arms[:, None] + by_radius[:, None] * ways
-
-
-def failed_runs_of(bundles: list[Bundle]) -> FailedRuns:
-    return FailedRuns(
-        sum(bundle.failed_runs for bundle in bundles),
-        sum(bundle.runs for bundle in bundles),
-        sum(bundle.failed_mass for bundle in bundles),
-        next((b.failed_at for b in bundles if b.failed_at is not None), None),
-    )

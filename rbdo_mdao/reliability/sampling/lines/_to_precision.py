@@ -1,4 +1,4 @@
-"""Lines run until a precision is reached, with a fitted control variate and an audit.
+"""Line sampling to a precision, with a fitted control variate and an audit.
 
 A fitted surface gives the probability on a large pool of lines without running the model. The model
 runs on a few of them, to measure what that sum misses. Each batch uses a surface fitted to earlier
@@ -7,7 +7,6 @@ batches only, so the estimate is unbiased.
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.linalg import norm
@@ -17,9 +16,9 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.sampling._budget import Metered, Precision, Tally, fails, interval
-from rbdo_mdao.reliability.sampling._roots import find_roots
-from rbdo_mdao.reliability.sampling.lines._lines import Lines, beyond
+from rbdo_mdao.reliability.sampling.lines._lines import Lines
 from rbdo_mdao.reliability.sampling.lines._pool import Pool, error_of_parts
+from rbdo_mdao.reliability.sampling.lines._sampler import LineSampler
 
 _LEAST_LINES = 32  # Fewer say too little about their own scatter.
 _SUSPICION = 12  # Lines to run for each rtol of one line's own half-width, up to the next number.
@@ -67,8 +66,8 @@ class _KeptSurface:
     points: Array | None = None
 
 
-class LineSampler:
-    """Line sampling of the regions at `points`; see the module's description."""
+class PooledLines:
+    """Chooses the lines to run in the regions at `points`; see the module's description."""
 
     def __init__(
         self,
@@ -146,9 +145,9 @@ class LineSampler:
         hazard = 1 + pool.indices[lines.region]
         part = factor * predicted[chosen] / (pool.weight @ predicted or 1.0)
         tol = self.precision.rtol / (3 * hazard * np.clip(part, 0.1, 1.0))
-        along, ends = partial(lines.values, self.limit), (start, np.maximum(start, pool.end))
-        roots = find_roots(along, pool.root[chosen], *self._slopes(lines), ends, tol)
-        found = beyond(roots.t, start, pool.end)
+        sampler, ends = LineSampler(self.limit, lines), (start, np.maximum(start, pool.end))
+        crossings, roots = sampler.once(pool.root[chosen], *self._slopes(lines), ends, tol)
+        found = crossings.probabilities(start, pool.end)
         crossed = Crossed(lines, roots.t, roots.slope, start)
         if self.crossed is not None:
             # Later batches count for more, as their surface has seen more.

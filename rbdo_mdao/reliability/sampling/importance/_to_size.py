@@ -1,4 +1,4 @@
-"""A fixed sample of a mixture that follows the anchors, whose estimate is smooth in the design."""
+"""Importance sampling to a size: fixed points that follow the anchors, smoothly in the design."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,14 +12,14 @@ from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.sampling._anchors import Anchor
 from rbdo_mdao.reliability.sampling._crossing import Crossing, Ranking
 from rbdo_mdao.reliability.sampling._estimate import FailedRuns, Sample, weighted_rows
-from rbdo_mdao.reliability.sampling._limits import performance_at
 from rbdo_mdao.reliability.sampling._points import (
     REPLICATES,
     error_of_sum,
     pick_points,
     replicated_points,
 )
-from rbdo_mdao.reliability.sampling.importance._mixture import Component, likelihood_ratios
+from rbdo_mdao.reliability.sampling.importance._mixture import Component
+from rbdo_mdao.reliability.sampling.importance._sampler import ImportanceSampler
 
 _CACHED = 2**14  # Samples up to this size are kept, so that derivatives need not rerun any.
 
@@ -32,16 +32,17 @@ class Cloud:
     ) -> None:
         self._limit, self._anchors, self._counts, self._seed = limit, anchors, counts, seed
         pairs = zip(anchors, counts, strict=True)
-        self._side, self._mixture = side, [Component.round(n, a.u, a.spread) for a, n in pairs]
-        g, weights = np.empty((2, sum(counts)))
-        self._sums = np.zeros(REPLICATES)
-        self.inside = np.empty(g.size, dtype=bool)
+        self._side, total = side, sum(counts)
+        self._mixture = [Component.round(n / total, a.u, a.spread) for a, n in pairs]
+        sampler, chunks = ImportanceSampler(limit, side), []
         for _, replicate, rows, u in self._chunks():
-            g[rows] = performance_at(limit, u, remember=g.size <= _CACHED)
-            weights[rows] = likelihood_ratios(self._mixture, u)
-            self.inside[rows] = (g[rows] < 0) == (side > 0)
-            self._sums[replicate] += weights[rows] @ self.inside[rows]
-        self._g, self.weights, self._order = g, weights, np.argsort(g)
+            sampler.add(self._mixture, u, remember=total <= _CACHED)
+            chunks.append((replicate, rows))
+        self._g, self.weights, self.inside = sampler.g, sampler.weights, sampler.inside
+        self.failed_runs = FailedRuns.among([sampler.runs], sampler.failed_probability)
+        self._order, self._sums = np.argsort(self._g), np.zeros(REPLICATES)
+        for replicate, rows in chunks:
+            self._sums[replicate] += self.weights[rows] @ self.inside[rows]
 
     def _chunks(self) -> Iterator[tuple[int, int, slice, Array]]:
         """Yield the anchor, the replicate, the positions and the points."""
@@ -53,12 +54,6 @@ class Cloud:
 
     def _points(self, positions: Indices) -> Array:
         return pick_points((u for *_, u in self._chunks()), positions)
-
-    @cached_property
-    def failed_runs(self) -> FailedRuns:
-        broken = np.flatnonzero(np.isneginf(self._g))
-        example = self._points(broken[:1])[0] if broken.size else None
-        return FailedRuns(broken.size, self._g.size, float(self.weights[broken].sum()), example)
 
     @cached_property
     def _z(self) -> Array:

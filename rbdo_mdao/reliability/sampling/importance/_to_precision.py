@@ -1,39 +1,26 @@
-"""A mixture that adapts to the failures it meets, sampled until a precision is reached."""
+"""Importance sampling to a precision, from a mixture that adapts to the failures it meets."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
-from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability.sampling._budget import Metered, Precision, Tally, fails, interval
+from rbdo_mdao.reliability.sampling._budget import Metered, Precision, Tally, interval
 from rbdo_mdao.reliability.sampling.importance._mixture import (
     Component,
     defended,
     drawn,
     effective_count,
-    likelihood_ratios,
     refitted,
     rescaled,
     split,
 )
+from rbdo_mdao.reliability.sampling.importance._sampler import ImportanceSampler
 
 _MOST_FITTED = 3000  # failures
 _PATIENCE = 4000  # Runs after which a proposal that still gives wild weights is abandoned.
-
-
-@dataclass(frozen=True)
-class _Stage:
-    """The failures among `count` points from one proposal, and their likelihood ratios."""
-
-    count: int
-    u: Array
-    ratios: Array
-    broken: NDArray[np.bool_]
-    #: How much each point counts. It is settled before the stage runs, which keeps out bias.
-    weight: float
 
 
 def importance_sampling(
@@ -56,20 +43,17 @@ def importance_sampling(
         # The points of a Markov chain repeat, which the fit would take for evidence.
         failures = failures[rng.permutation(len(failures))[:100]]
         mixture = refitted(mixture, failures, np.ones(len(failures)))
-    stages: list[_Stage] = []
+    sampler = ImportanceSampler(limit)
     tally, seen, count = None, 0, 128 + 16 * len(points) + 2 * limit.size
     u, weights = np.zeros((0, limit.size)), np.zeros(0)
     while (count := limit.batch(count)) >= 16:
         proposal = defended(mixture, radius)
-        known = effective_count(weights)
-        stages.append(_run_stage(limit, proposal, count, 1 + min(known, 300.0), rng))
-        seen += count
-        u = np.vstack([stage.u for stage in stages])
-        total = sum(stage.weight * stage.count for stage in stages)
-        weights = np.concatenate([stage.weight / total * stage.ratios for stage in stages])
+        new, credit = drawn(proposal, count, rng), 1 + min(effective_count(weights), 300.0)
+        u = np.vstack([u, new[sampler.add(proposal, new, credit)]])
+        seen, weights = seen + count, sampler.weights[sampler.inside]
         count = max(count, seen // 2)
         if effective_count(weights) >= 30:
-            tally = _tally(stages, weights, total)
+            tally = _tally(sampler)
             # One heavy weight hints at others like it that have not come up.
             even = weights.max() < 0.5 * precision.rtol * tally.pf
             if precision.reached(tally) and (even or 3 * tally.upper < precision.negligible):
@@ -77,7 +61,7 @@ def importance_sampling(
             excess = ((tally.upper - tally.lower) / (2 * precision.rtol * tally.pf)) ** 2
             count = int(seen * np.clip(0.7 * (excess - 1), 0.1, 0.7))
         elif tally is not None:
-            tally = _tally(stages, weights, total)
+            tally = _tally(sampler)
         elif seen > (_PATIENCE + 20 * limit.size) * (1 if len(u) < 100 else 3):
             break
         if len(u):
@@ -97,15 +81,6 @@ def _first_mixture(points: Array) -> list[Component]:
     spreads = [np.sqrt(1 + radii.min() ** 2 / size)] if mixture else [1.0, 0.8, 0.5, 0.2]
     around = [Component.round(0.15, np.zeros(size), spread) for spread in spreads]
     return rescaled([*(rescaled(mixture, 0.85) if mixture else []), *around], 1.0)
-
-
-def _run_stage(
-    limit: Metered, proposal: list[Component], count: int, weight: float, rng: np.random.Generator
-) -> _Stage:
-    u = drawn(proposal, count, rng)
-    g = limit.values(u, remember=False)
-    u, g = u[fails(g)], g[fails(g)]
-    return _Stage(count, u, likelihood_ratios(proposal, u), np.isnan(g), weight)
 
 
 def _adapted(mixture: list[Component], u: Array, weights: Array) -> list[Component]:
@@ -129,12 +104,12 @@ def _adapted(mixture: list[Component], u: Array, weights: Array) -> list[Compone
     return refitted(mixture, u[kept], np.where(heavy, weights, step * weights)[kept])
 
 
-def _tally(stages: list[_Stage], weights: Array, total: float) -> Tally:
-    pf = float(weights.sum())
-    squares = sum(stage.count * (stage.weight / total) ** 2 for stage in stages)
+def _tally(sampler: ImportanceSampler) -> Tally:
+    weights = sampler.weights[sampler.inside]
+    pf, squares = float(weights.sum()), np.sum(sampler.shares**2)
     relative = weights / pf
     # The largest weight counts twice: a sample has more often too few of those than too many.
     variance = max(relative @ relative - squares, 0.0) + relative.max() ** 2
-    broken = float(relative @ np.concatenate([stage.broken for stage in stages]))
+    broken = sampler.failed_probability / pf
     tally = Tally("importance sampling", pf, *interval(pf, 2.05 * pf * np.sqrt(variance)))
     return replace(tally, pf=min(pf, 1.0), lower=min(tally.lower, 1.0), failed_runs=broken)
