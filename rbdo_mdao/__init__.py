@@ -3,7 +3,12 @@
 The public interface is the names below and those of `rbdo_mdao.problems`.
 """
 
-from rbdo_mdao._errors import ConvergenceWarning, DerivativeWarning, ReliabilityWarning
+from rbdo_mdao._errors import (
+    ConvergenceWarning,
+    DerivativeWarning,
+    NoiseWarning,
+    ReliabilityWarning,
+)
 from rbdo_mdao.components._constraint_comp import ProbabilisticConstraintComp
 from rbdo_mdao.components._gpce_comp import GPCEComp
 from rbdo_mdao.components._group import ReliabilityGroup
@@ -91,6 +96,7 @@ __all__ = [
     "Lognormal",
     "MPSSDriver",
     "MonteCarlo",
+    "NoiseWarning",
     "Normal",
     "OpenMDAOModel",
     "ProbabilisticConstraintComp",

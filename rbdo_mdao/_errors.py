@@ -16,6 +16,10 @@ class DerivativeWarning(ReliabilityWarning):
     """The model's derivatives are missing or wrong, so finite differences replace them."""
 
 
+class NoiseWarning(ReliabilityWarning):
+    """An output is rounded or noisy, and steps and tolerances follow that."""
+
+
 class BudgetEndedError(Exception):
     """The next model runs would exceed the budget."""
 

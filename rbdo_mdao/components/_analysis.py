@@ -25,7 +25,7 @@ from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability._tabulated import with_data_error
 from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability.moments._quadrature import Quadrature
@@ -260,6 +260,8 @@ class Analysis:
         tasks = [mode.task(entry, snapshot.response) for mode in modes for entry in mode.entries]
         try:
             found = modes[0].method._analyse_all(tasks)
+            if _finds_more_noise(tasks, found):
+                found = modes[0].method._analyse_all(tasks)
         except om.AnalysisError as error:
             names = ", ".join(repr(mode.title) for mode in modes)
             raise om.AnalysisError(f"{self.path!r}, failure mode {names}: {error}") from None
@@ -286,3 +288,12 @@ class Analysis:
                 f"{entry.label!r}{others} is {estimate.status}{design}: {estimate.message}.",
                 ConvergenceWarning if estimate.status is Status.UNCONVERGED else ReliabilityWarning,
             )
+
+
+def _finds_more_noise(tasks: list[Task], found: list[Estimate]) -> bool:
+    """Return whether noise that had passed unseen explains why a search did not converge."""
+    for task, estimate in zip(tasks, found, strict=True):
+        rows = task.limit.rows
+        if estimate.status is Status.UNCONVERGED and estimate.u is not None and rows is not None:
+            return task.limit.response.finds_more_noise(estimate.u, rows)
+    return False

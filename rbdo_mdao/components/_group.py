@@ -28,6 +28,8 @@ class ReliabilityGroup(AnalysisOwner, om.Group):
         A number of local processes, or any executor, to run the model in parallel.
     journal : path, optional
         A file that keeps every finished run, from which a restart carries on.
+    timeout : float, optional
+        Seconds after which a run is ended, and counts as failed. Runs then go to a local worker.
 
     Notes
     -----

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation._differences import Stencil
 from rbdo_mdao.reliability._limit_state import Response
 
 
@@ -48,12 +49,24 @@ class NominalRun:
         columns = np.r_[
             response.law.moved_by(varied), size + np.flatnonzero(varied[response.passed])
         ]
-        # A design moves much farther than a variable with next to no scatter does.
-        scale = np.maximum(response.stencil.scale, 1e-3 * abs(self.x))
         slopes = np.zeros((rows.size, self.x.size))
-        slopes[:, columns] = response.evaluator.jacobian(
-            self.x, rows, columns, replace(response.stencil, scale=scale)
-        )
+        slopes[:, columns] = response.evaluator.jacobian(self.x, rows, columns, self._stencil)
+        return self._in_p(slopes) * varied
+
+    def jacobian_errors(self, rows: Indices, noises: Array) -> Array:
+        """Return about how far noise of these levels puts each of those derivatives off."""
+        pairs = zip(rows.tolist(), noises.tolist(), strict=True)
+        errors = [self.response.evaluator.slope_errors(self.x, *p, self._stencil) for p in pairs]
+        return abs(self._in_p(np.array(errors)))
+
+    @cached_property
+    def _stencil(self) -> Stencil:
+        # A design moves much farther than a variable with next to no scatter does.
+        stencil = self.response.stencil
+        return replace(stencil, scale=np.maximum(stencil.scale, 1e-3 * abs(self.x)))
+
+    def _in_p(self, slopes: Array) -> Array:
+        response, size = self.response, self.response.size
         total = response.transform.pullback_mean(slopes[:, :size])
         total[:, response.passed] += slopes[:, size:]
-        return total * varied
+        return total

@@ -19,10 +19,10 @@ from rbdo_mdao.evaluation._model import BoundModel, Model
 from rbdo_mdao.evaluation._openmdao_private import SetupScope
 from rbdo_mdao.evaluation._runner import Runner
 from rbdo_mdao.evaluation.adapters._openmdao_model import as_model
-from rbdo_mdao.evaluation.parallel._model import check_executor
+from rbdo_mdao.evaluation.parallel._model import check_executor, check_timeout
 from rbdo_mdao.reliability._method import Method
 
-_OPTIONS = ("model", "method", "executor", "journal")
+_OPTIONS = ("model", "method", "executor", "journal", "timeout")
 
 
 class AnalysisOwner(Declaring, SetupScope):
@@ -80,6 +80,12 @@ class AnalysisOwner(Declaring, SetupScope):
             allow_none=True,
             recordable=False,
             desc="Path of a file that keeps every finished run, from which a restart carries on.",
+        )
+        self.options.declare(
+            "timeout",
+            default=None,
+            check_valid=lambda _, timeout: check_timeout(timeout),
+            desc="Seconds after which a run on a local worker is ended, and counts as failed.",
         )
 
     @property
@@ -148,14 +154,16 @@ class AnalysisOwner(Declaring, SetupScope):
     def _bind(self, declared: Statements) -> Analysis:
         """Build the model and check the declarations against it."""
         options = [self.options[name] for name in _OPTIONS]
-        given, method, executor, journal = options
+        given, method, executor, journal, timeout = options
         if self._analysis is not None:
             self._analysis.runner.close()
         try:
             declared.check_complete()
             model = as_model(given).solving(declared.solve) if declared.solve else as_model(given)
             original = self._bind_model(model, declared)
-            runner = Runner(original, model, declared.inputs, declared.outputs, executor, journal)
+            runner = Runner(
+                original, model, declared.inputs, declared.outputs, executor, journal, timeout
+            )
             analysis = Analysis(declared, runner, method, self.pathname or "model")
         except ValueError as error:
             error.args = (f"{self.pathname or 'model'!r}: {error}",)

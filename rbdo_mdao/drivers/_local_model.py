@@ -1,17 +1,20 @@
 """An approximation of a smooth function from its last few values and gradients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import exprel
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._noise import WITHIN
 from rbdo_mdao.reliability.search._curvature import Curvature
 
 _REMEMBERED = 8
 _APART = 1e-3
+_BELIEVED = 2.0  # Times its noise, of a change of slope that is put down to that.
 _WIDEST_RATIO = 4.0  # Beyond it a power goes on as a straight line.
 
 
@@ -20,6 +23,9 @@ class Sample:
     x: Array
     value: float
     gradient: Array
+    #: The standard deviation of the noise in the value, and in each entry of the gradient.
+    noise: float = 0.0
+    errors: Array | float = 0.0
 
 
 class LocalModel:
@@ -37,7 +43,7 @@ class LocalModel:
     """
 
     def __init__(self, samples: Sequence[Sample], spread: Array) -> None:
-        self.samples = list(samples)
+        self.samples, self.spread = list(samples), spread
         *earlier, self.latest = self.samples
         x = self.latest.x
         one_sign = np.all([sample.x * x > 0 for sample in self.samples], axis=0)
@@ -49,7 +55,10 @@ class LocalModel:
         self._coupling = Curvature.zero(x.size)
         for sample in earlier:
             y, dy = self._intervening(sample.x)
-            self._coupling = self._coupling.updated(y, sample.gradient / dy - self._slopes)
+            change, expected = sample.gradient / dy - self._slopes, self._coupling @ y
+            blur = _BELIEVED * np.hypot(sample.errors / dy, self.latest.errors * self._unit)
+            change -= np.clip(change - expected, -blur, blur)
+            self._coupling = self._coupling.updated(y, change)
 
     def including(self, sample: Sample, spread: Array) -> "LocalModel":
         """Return the model centred on a new sample."""
@@ -74,6 +83,33 @@ class LocalModel:
         value = float(self.latest.value + y @ (self._slopes + bend / 2))
         return Sample(x, value, (self._slopes + bend) * dy)
 
+    def distance(self, x: Array) -> float:
+        """Return how far a point is from the latest sample, relative to each variable's size."""
+        return float(np.linalg.norm((x - self.latest.x) / self._unit))
+
+    def misfit(self, sample: Sample) -> float:
+        """Return the relative error of the gradient at a sample, beyond what noise explains."""
+        blur = _BELIEVED * np.hypot(sample.errors, self.latest.errors)
+        misfits = []
+        # An earlier sample that was of another function would have bent the model wrongly.
+        for gradient in (self.at(sample.x).gradient, self.latest.gradient):
+            missed = np.maximum(abs(gradient - sample.gradient) - blur, 0.0)
+            sizes = np.linalg.norm([missed, gradient, sample.gradient] * self._unit, axis=1)
+            misfits.append(float(sizes[0] / (sizes[1:].max() or 1.0)))
+        return min(misfits)
+
+    def doubt(self, x: Array) -> float:
+        """Return by about how much its value may be off at a point."""
+        bend = np.linalg.norm(self._slopes) * self.distance(x) ** 2 / 2
+        tilt = np.linalg.norm(self.latest.errors * (x - self.latest.x))
+        return float(bend + tilt + self.latest.noise)
+
+    def lifted(self, rise: float) -> "LocalModel":
+        model = copy(self)
+        model.samples = [replace(sample, value=sample.value + rise) for sample in self.samples]
+        model.latest = model.samples[-1]
+        return model
+
     def _intervening(self, x: Array) -> tuple[Array, Array]:
         """Return the variables in which the model is quadratic, and their derivatives in x."""
         return _intervening(x - self.latest.x, self._unit, self._powers)
@@ -94,7 +130,11 @@ class LocalModel:
         changed[usable] = np.log(before.gradient[usable] / gradient[usable])
         # A variable that barely moved owes its change of slope to the others.
         doubt = 0.3 * (moved**2).max() + 1e-8
-        guess = np.where(abs(changed) < 1e-3 * abs(moved), 1.0, guess)  # It is plainly linear.
+        errors = np.hypot(before.errors, self.latest.errors) / (abs(gradient) + 1e-100)
+        doubt += np.minimum(errors, 1e3) ** 2
+        guess = np.where(
+            abs(changed) + errors < 1e-3 * abs(moved), 1.0, guess
+        )  # It is plainly linear.
         return np.clip((moved * (changed + moved) + doubt * guess) / (moved**2 + doubt), -3, 3)
 
 
@@ -138,4 +178,5 @@ def _same_smooth_piece(a: Sample, b: Sample, unit: Array) -> bool:
     step = b.x - a.x
     first, last = a.gradient @ step, b.gradient @ step
     slack = abs(last - first) + 0.2 * sizes.min() * np.linalg.norm(step / unit)
+    slack += WITHIN * (a.noise + b.noise + np.linalg.norm(a.errors * step))
     return bool(abs(b.value - a.value - (first + last) / 2) <= slack)

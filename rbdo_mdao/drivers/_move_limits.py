@@ -45,6 +45,9 @@ class MoveLimits:
         at_lower = (new <= lower + near) & (lower > self._space.lower)
         return at_lower | ((new >= upper - near) & (upper < self._space.upper))
 
+    def turns_back(self, x: Array, new: Array) -> bool:
+        return bool((new - x) / self.size(x) @ self._last_step < 0)
+
     def adapt(self, x: Array, new: Array) -> None:
         step = (new - x) / self.size(x)
         swinging = (step * self._last_step < 0) & (abs(step) > _SWING * abs(self._last_step))

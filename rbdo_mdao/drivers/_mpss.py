@@ -52,7 +52,7 @@ class MPSSDriver(SequentialDriver):
 
     def _solve(self) -> str:
         self._predicted: Solution | None = None
-        self._feasible: Array | None = None
+        self._safe: Array | None = None
         return super()._solve()
 
     def _optimize(self, problem: Subproblem) -> Solution:
@@ -63,10 +63,10 @@ class MPSSDriver(SequentialDriver):
         here = super()._refresh_or_retreat(runnable)
         if self._predicted is not None and np.array_equal(self._predicted.x, self._x):
             self._limits.resize(self._predicted.responses.inequalities, here.inequalities)
-        if self._feasible is not None and self.history[-1].worst_margin < -_LOST:  # Step 8
-            self._x = self._feasible / GOLDEN + (1 - 1 / GOLDEN) * self._x
-            here = super()._refresh_or_retreat(self._feasible)
-        self._feasible = self._x if here.violation <= FEASIBLE else None
+        if self._safe is not None and self.history[-1].worst_margin < -_LOST:  # Step 8
+            self._x = self._safe / GOLDEN + (1 - 1 / GOLDEN) * self._x
+            here = super()._refresh_or_retreat(self._safe)
+        self._safe = self._x if here.violation <= FEASIBLE else None
         return here
 
 

@@ -9,6 +9,7 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.components._nominal import Nominal, NominalRun
 from rbdo_mdao.drivers._local_model import LocalModel, LocalModels, Sample
 from rbdo_mdao.reliability._limit_state import Response
+from rbdo_mdao.reliability._noise import WITHIN
 
 
 class NominalModel:
@@ -40,7 +41,9 @@ class NominalModel:
         if not np.isfinite(gradients).all():
             raise response.failure_at(run.x)
         p, spread = response.p[self._varied], 0.05 * response.largest[self._varied]
-        samples = [Sample(p, *pair) for pair in zip(values, gradients, strict=True)]
+        noises = response.evaluator.noise.level(self._rows, values)
+        errors = run.jacobian_errors(self._rows, noises)[:, self._varied]
+        samples = [Sample(p, *each) for each in zip(values, gradients, noises, errors, strict=True)]
         if self._models:
             pairs = zip(self._models, samples, strict=True)
             self._models = [model.following(sample, spread) for model, sample in pairs]
@@ -57,6 +60,18 @@ class NominalModel:
             values[self._rows] = self._signs * found
             slopes[np.ix_(self._rows, self._varied)] = self._signs[:, None] * gradients
         return _Modelled(values, slopes)
+
+    def checked(self, response: Response) -> Nominal:
+        """Return the true run, but for values that differ from the models' only by noise."""
+        run = NominalRun(response)
+        if self.exact or not response.is_noisy:
+            return run
+        run.require(self._rows)
+        true, modelled = run.values(slice(None)), self.at(response)
+        noises, own = np.zeros(true.size), modelled.values(slice(None))
+        noises[self._rows] = response.evaluator.noise.level(self._rows, true[self._rows])
+        values = np.where(abs(true - own) <= 2 * WITHIN * noises, own, true)
+        return _Modelled(values, modelled.jacobian(np.arange(true.size)))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,9 @@
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._analysis import Analysis
@@ -10,7 +13,8 @@ from rbdo_mdao.components._mode import Entry, Mode
 from rbdo_mdao.components._nominal import Nominal, NominalRun
 from rbdo_mdao.components._snapshot import Snapshot
 from rbdo_mdao.drivers._nominal_model import NominalModel
-from rbdo_mdao.drivers._stand_ins import Extrapolated, ExtrapolatedEntry, TrackedEntry
+from rbdo_mdao.drivers._stand_ins import Extrapolated, ExtrapolatedEntry
+from rbdo_mdao.drivers._tracked_entry import TrackedEntry
 from rbdo_mdao.drivers._tracked_union import TrackedUnion
 from rbdo_mdao.drivers._trackers import TURN_TOL, Tracker
 from rbdo_mdao.drivers._usage import Usage
@@ -47,6 +51,9 @@ class Plan:
         Whether the probabilities of an entry's failure regions add up, as they do in truth.
     """
 
+    #: The statuses with which no design is a success.
+    _voiding: ClassVar[tuple[Status, ...]] = (Status.UNCONVERGED,)
+
     def __init__(
         self,
         analysis: Analysis,
@@ -67,7 +74,7 @@ class Plan:
         self._reserves: dict[str, float] = {}
         self._extrapolated: dict[str, ExtrapolatedEntry] = {}
         self._in_full: list[Mode] = []
-        self._refreshes, self._holds_targets = 0, False
+        self._refreshes, self._holds_targets, self._searches = 0, False, False
         self._first_design: Response | None = None
         self._check: _Check | None = None
         for mode in analysis.modes.values():
@@ -111,11 +118,25 @@ class Plan:
         elif self.latest and not self.fixed and self.latest.response is not first:
             self._learn(self.latest.response, targets)
 
+    def hold(self) -> None:
+        """Learn nothing at the design that was last asked about, as noise would hide it."""
+        self._holds_targets = True
+        for stand_in, target in self._with_targets() if self.latest and not self.fixed else ():
+            assert self.latest is not None
+            stand_in.retarget(self.latest.response, target)
+
+    @property
+    def noise(self) -> float:
+        """The typical noise of the outputs that have any, as a share of their scatter."""
+        gauge = self.analysis.evaluator.noise
+        return gauge.ratio(np.flatnonzero(gauge.levels)) if gauge.is_noisy else 0.0
+
     @contextmanager
     def checking(self, measured: Collection[str] = ()) -> Iterator[None]:
         """Answer with the true analyses, judged against the working targets.
 
-        The entries `measured` keep their frozen margins, which the true model has borne out.
+        The entries `measured` keep their frozen margins, which the true model has borne out. So do
+        those that fall short by no more than their noise.
         """
         self._check = _Check(self, measured)
         with self.analysis.answered_by(self._check):
@@ -130,8 +151,29 @@ class Plan:
             tracked, u = self.tracked.get(entry.label), estimate.u
             if tracked and u is not None and tracked.follow(self.latest.response, u, relearn=True):
                 continue
-            if shortfall < _MOST_RESERVE:
+            if shortfall < _MOST_RESERVE + estimate.blur:
                 self._reserves[entry.label] = self._reserves.get(entry.label, RESERVE) + shortfall
+
+    def finds_more_noise(self) -> bool:
+        """Look for noise that has passed unseen, where the likeliest failure is tracked."""
+        if self.latest is None or self.fixed:
+            return False
+        response, estimates = (
+            self.latest.response,
+            (e for _, e in self._answers() if e.u is not None),
+        )
+        worst = min(estimates, key=lambda estimate: estimate.index.value, default=None)
+        u = np.zeros(response.size) if worst is None or worst.u is None else worst.u
+        rows = [mode.limits.rows for mode in self.analysis.modes.values()]
+        rows += [own for _, own in self.analysis.nominal.values()]
+        return bool(rows) and response.finds_more_noise(u, np.concatenate(rows))
+
+    def search_from_now_on(self) -> bool:
+        """Have each refresh search for the worst cases, and return whether that is new."""
+        new, self._searches = bool(self.tracked) and not self._searches, True
+        for tracked in self.tracked.values():
+            tracked.search_from_now_on()
+        return new
 
     def release(self) -> None:
         """Leave the analysis the latest answers as its results, if they are true ones."""
@@ -156,10 +198,13 @@ class Plan:
         response, tracked = self.latest.response, self.tracked[label]
         return sum(tracked.follow(response, u, relearn=False) for u in regions) > 0
 
-    def unconverged(self) -> str | None:
-        """Return the label of an entry with a target whose latest analysis did not converge."""
-        unsure = (e for e, estimate in self._answers() if estimate.status is Status.UNCONVERGED)
-        return next((entry.label for entry in unsure if entry.target is not None), None)
+    def distrusted(self) -> str | None:
+        """Describe an entry with a target whose latest analysis cannot back a success."""
+        for entry, estimate in self._answers():
+            status = estimate.status
+            if entry.target is not None and (status in self._voiding or estimate.clipped):
+                return f"the analysis of {entry.label!r} is {status}: {estimate.message}."
+        return None
 
     def _start(self, response: Response) -> None:
         """Learn at the first design of all, as there is nothing to answer from before."""
@@ -307,7 +352,8 @@ class _Check:
             true = self.plan._checked(response)
             for name, estimates in true.estimates.items():
                 for i, entry in enumerate(self.plan.analysis.modes[name].entries):
-                    if entry.label in self.measured:
+                    shortfall = (entry.target or -np.inf) - estimates[i].index.value
+                    if entry.label in self.measured or 0 < shortfall < estimates[i].blur:
                         frozen, own = self.plan._frozen_estimate(entry, response), estimates[i]
                         estimates[i] = replace(
                             own,
@@ -319,7 +365,8 @@ class _Check:
         return self.snapshot
 
     def nominal(self, response: Response) -> Nominal:
-        return NominalRun(response)
+        model = self.plan.nominal_model
+        return model.checked(response) if model else NominalRun(response)
 
 
 def _can_track(mode: Mode) -> bool:

@@ -17,7 +17,8 @@ from rbdo_mdao.components._lookup import reliability_comps
 from rbdo_mdao.drivers._move_limits import MoveLimits
 from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.drivers._plan import Plan
-from rbdo_mdao.drivers._space import DesignSpace, Responses, cost_label, cost_of
+from rbdo_mdao.drivers._progress import FeasibleDesigns, Stall
+from rbdo_mdao.drivers._space import MARGIN_SLOPE, DesignSpace, Responses, cost_label, cost_of
 from rbdo_mdao.drivers._subproblem import FEASIBLE, OPTIMIZERS, Solution, Subproblem
 from rbdo_mdao.drivers._trackers import Tracker
 from rbdo_mdao.drivers._usage import Usage, usage_of
@@ -29,6 +30,8 @@ _NEARLY_FEASIBLE = 0.1
 _PATIENCE = 4  # Cycles without progress toward feasibility before giving up.
 _PROGRESS = 0.98  # A violation must fall below this share of the least so far to count as such.
 _STRIDE = 0.05  # A design that a move limit this wide holds back is still on its way.
+# Noise feigns a gain of about this share of its ratio to the scatter, and no more is put down to it.
+_NOISY_GAIN, _MOST_NOISY_GAIN = 0.5, 1.5e-3
 _SHORT_STEP = 0.01  # With move limits this narrow, narrower ones would find no other way.
 
 
@@ -43,6 +46,10 @@ class Cycle:
 
 class NotSolvedError(Exception):
     """The driver gives up, for the reason in the message."""
+
+
+class _InfeasibleError(NotSolvedError):
+    """The reason is that it has found no feasible design."""
 
 
 class SequentialDriver(om.ScipyOptimizeDriver):
@@ -96,16 +103,33 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             self._from_optimum = any(plan.analysis.approach for plan in self._plans)
             self._start_limits()
             self._x, self._least_unit = self._space.start, 0.0
-            self._best = self._x, np.inf
+            self._best, self._feasible = (self._x, np.inf), FeasibleDesigns()
             try:
                 self.message, self.fail = self._solve(), False
             except NotSolvedError as reason:
-                self.message = str(reason)
-                with suppress(NotSolvedError):
-                    self._check()
-                warnings.warn(f"{self._get_name()}: {reason}", ConvergenceWarning, stacklevel=2)
+                self.message = self._wind_up(reason)
+                message = f"{self._get_name()}: {self.message}"
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
         self._say(self.message)
         return self.fail
+
+    def _wind_up(self, reason: NotSolvedError) -> str:
+        """Leave the model at the best design that is known to be feasible, and say what happened."""
+        last, cost = self._x, np.inf
+        with suppress(NotSolvedError):
+            here = self._check()
+            cost = float(here.objective) if here.violation <= FEASIBLE else cost
+        candidates = [x for x in self._feasible.candidates(cost) if not np.array_equal(x, last)]
+        for self._x in candidates:
+            with suppress(NotSolvedError):
+                if self._check().violation <= FEASIBLE:
+                    stalled = "the search has left the feasible designs; lower move_limit."
+                    cause = stalled if isinstance(reason, _InfeasibleError) else reason
+                    return f"{cause} The model is left at the best feasible design that was seen."
+        self._x = last
+        with suppress(NotSolvedError):
+            _ = candidates and self._check()
+        return str(reason)
 
     def _solve(self) -> str:
         """Return the closing message, with the model checked at the final design."""
@@ -121,11 +145,22 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             self._converge()
 
     def _converge(self) -> None:
+        """Converge, and again from any feasible design on the way that was cheaper."""
+        self._descend()
+        while (x := self._feasible.take_cheaper(*self._optimum)) is not None:
+            self._say("a cheaper design was seen, and the search returns to it.")
+            self._limits.narrow()
+            self._x = x
+            self._descend()
+
+    def _descend(self) -> None:
         """Cycle on local models of a study's nominal outputs, or on true ones if those stall."""
         if self._modelled:
             self._best = self._x, np.inf
             with suppress(NotSolvedError):
                 return self._cycle(len(self.history) + _MODELLED_CYCLES)
+            if any(plan.noise or plan.finds_more_noise() for plan in self._plans):
+                return self._cycle(np.inf)  # No optimizer converges on the true values of noise.
             self._say("the local models of the nominal outputs are given up.")
             for model in self._modelled:
                 model.exact = True
@@ -145,12 +180,15 @@ class SequentialDriver(om.ScipyOptimizeDriver):
 
     def _cycle(self, last: float) -> None:
         """Cycle until the refreshed problem has its optimum at the design of its refresh."""
-        runnable, feasible = None, None
+        runnable, feasible, stall, self._at_noise = None, None, Stall(), False
         violations: list[float] = []  # since the last cycle whose problem had a solution
         while len(self.history) < min(self.options["max_cycles"], self.options["maxiter"], last):
             here = self._refresh_or_retreat(runnable)
             x = runnable = self._x
-            feasible = x if here.violation <= FEASIBLE else feasible
+            if here.violation <= FEASIBLE:
+                feasible, pressed = x, self.history[-1].worst_margin < _NEARLY_FEASIBLE
+                settled = pressed and all(plan.settled for plan in self._plans)
+                self._feasible.add(x, float(here.objective), settled=settled)
             if self._draws_in:
                 self._limits.draw_in(self._space.distance_to_feasible(x, self._limits.size(x)))
                 self._draws_in = False
@@ -159,7 +197,13 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             problem = self._subproblem(x)
             new = self._optimize(problem)
             if self._is_optimal(here, new, problem):
+                self._optimum = float(here.objective), problem.unit
                 return
+            error = max(abs(self._gain(here, new, problem)), here.violation / MARGIN_SLOPE)
+            self._at_noise = self._at_noise or self._is_at_noise(here, new, problem)
+            onward = self._strides(x, new.x) and not self._limits.turns_back(x, new.x)
+            if not onward and stall.after(error):
+                self._turn_safer()
             violations = [] if new.optimal else [*violations, here.violation]
             if not self._is_stuck(violations, x, new.x):
                 self._limits.adapt(x, new.x)
@@ -169,15 +213,34 @@ class SequentialDriver(om.ScipyOptimizeDriver):
                 self._limits.narrow()
                 self._x, feasible, violations = feasible, None, []
             elif here.violation > FEASIBLE:
-                raise NotSolvedError(
+                raise _InfeasibleError(
                     f"no feasible design was found; {self._space.name_of_worst(here)!r} is short "
-                    f"by {here.violation:.3g}."
+                    f"by {here.violation:.3g}. {self._failed_runs()}Widen the bounds, relax that "
+                    "target, or start from a safer design."
                 )
             else:
-                raise NotSolvedError(f"{self.options['optimizer']} cannot solve a cycle's problem.")
+                raise NotSolvedError(
+                    f"{self.options['optimizer']} cannot solve a cycle's problem. Check the "
+                    "partials of the other components, or try optimizer='COBYQA'."
+                )
         raise NotSolvedError(
-            f"not converged in {len(self.history)} cycles; raise max_cycles and maxiter."
+            f"not converged in {len(self.history)} cycles; raise max_cycles and maxiter. If the "
+            "design still swings, an output has jumps or sharp bends: lower move_limit, or raise tol."
         )
+
+    def _turn_safer(self) -> None:
+        """Take the next remedy for cycles that get nowhere."""
+        if any([plan.finds_more_noise() for plan in self._plans]):  # noqa: C419
+            self._limits.reopen()
+        elif any([plan.search_from_now_on() for plan in self._plans]):  # noqa: C419
+            self._say(
+                "single runs do not converge, so each cycle now searches for its worst cases."
+            )
+
+    def _failed_runs(self) -> str:
+        failed = sum(plan.analysis.evaluator.calls.failures for plan in self._plans)
+        advice = "which count as failures; mend the model there, or bound its inputs with Truncated"
+        return f"It may be for {failed} failed model runs, {advice}. " if failed else ""
 
     def _refresh_or_retreat(self, runnable: Array | None) -> Responses:
         """Refresh at the current design or, while the model fails, halfway back to the last."""
@@ -196,9 +259,11 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         """Return whether several cycles have come no nearer to a feasible design."""
         if len(violations) <= _PATIENCE:
             return False
-        striding = (self._limits.shares[self._limits.binding(x, new)] > _STRIDE).any()
         recent, earlier = min(violations[-_PATIENCE:]), min(violations[:-_PATIENCE])
-        return not striding and recent > _PROGRESS * earlier
+        return not self._strides(x, new) and recent > _PROGRESS * earlier
+
+    def _strides(self, x: Array, new: Array) -> bool:
+        return bool((self._limits.shares[self._limits.binding(x, new)] > _STRIDE).any())
 
     def _gain(self, here: Responses, new: Solution, problem: Subproblem) -> float:
         gain = float(here.objective - new.responses.objective) / problem.unit
@@ -213,6 +278,16 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         # A true objective has the design right to the square of a cycle's gain; a model does not.
         small = gain <= (0.1 if self._modelled else 10) * self.options["tol"]
         return bool(new.optimal and settled and small and here.violation <= FEASIBLE)
+
+    def _is_at_noise(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
+        """Return whether further runs would only move the design to and fro."""
+        least = min(
+            _NOISY_GAIN * max((plan.noise for plan in self._plans), default=0), _MOST_NOISY_GAIN
+        )
+        settled = least and new.optimal and all(plan.settled for plan in self._plans)
+        if not (settled and abs(self._gain(here, new, problem)) < least):
+            return False
+        return self._space.distance_to_feasible(problem.start, problem.size) < 3 * least
 
     def _subproblem(self, x: Array) -> Subproblem:
         size = self._limits.size(x)
@@ -259,7 +334,10 @@ class SequentialDriver(om.ScipyOptimizeDriver):
     def _refresh(self) -> Responses:
         self._space.values(self._x)  # This shows each plan its design.
         for plan in self._plans:
-            self._refresh_plan(plan)
+            if self._at_noise and plan.noise:
+                plan.hold()
+            else:
+                self._refresh_plan(plan)
         self._recorded_run()
         here = self._space.rescale(self._x, self._limits.size(self._x))
         margins = [
@@ -299,8 +377,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
 
     def _require_trusted(self) -> None:
         for plan in self._plans:
-            if label := plan.unconverged():
-                raise NotSolvedError(f"the analysis of {label!r} does not converge at the optimum.")
+            if doubt := plan.distrusted():
+                raise NotSolvedError(f"at the optimum, {doubt}")
 
     def _recorded_run(self) -> Responses:
         with RecordingDebugging(self._get_name(), self.iter_count, self):

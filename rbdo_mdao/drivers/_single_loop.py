@@ -8,8 +8,8 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import DesignSpace, Responses
-from rbdo_mdao.drivers._stand_ins import TrackedEntry
 from rbdo_mdao.drivers._subproblem import Solution, Subproblem
+from rbdo_mdao.drivers._tracked_entry import TrackedEntry
 from rbdo_mdao.drivers._trackers import SingleLoopTracker
 
 MAX_UNILEVEL_VARIABLES = 200

@@ -10,7 +10,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Mode
 from rbdo_mdao.drivers._local_model import LocalModels
 from rbdo_mdao.drivers._space import MARGIN_SLOPE
-from rbdo_mdao.drivers._stand_ins import TrackedEntry, worse
+from rbdo_mdao.drivers._tracked_entry import TrackedEntry, worse
 from rbdo_mdao.drivers._trackers import Tracker
 from rbdo_mdao.drivers._union_model import UnionModel
 from rbdo_mdao.reliability._estimate import Estimate, Value
@@ -60,6 +60,10 @@ class TrackedUnion:
             member.refresh(response, target + lifts[member], shared, alike)
         self._target, self._learnt_at = target, response.p
         self._freeze(response)
+
+    def search_from_now_on(self) -> None:
+        for member in self._members:
+            member.search_from_now_on()
 
     def retarget(self, response: Response, target: float) -> None:
         if abs(target - self._target) < _UNMOVED:

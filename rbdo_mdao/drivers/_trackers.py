@@ -1,4 +1,8 @@
-"""Trackers: each follows one worst-case point through the designs, in place of its search."""
+"""Trackers: each follows one worst-case point through the designs, in place of its search.
+
+An output is often the greatest of several responses. Each of those branches has a tracker, and the
+trackers of one limit state are a family, in which a run teaches the member that it belongs to.
+"""
 
 from copy import copy
 from dataclasses import dataclass, field
@@ -8,10 +12,13 @@ import numpy as np
 from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.drivers._family import Family, sample_at
 from rbdo_mdao.drivers._local_model import LocalModel, Sample
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._noise import CLEAN, WITHIN, Noise
+from rbdo_mdao.reliability.learning._edges import account_for
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._design_point import Footprint, turned_aside
 from rbdo_mdao.reliability.search._local import LowestInBall, Point, search, visit
@@ -23,7 +30,9 @@ ELSEWHERE = 0.5
 #: The index of a design at which the model fails: finite, so that an optimizer steps back.
 FAILED_INDEX = -1e3
 _NEAR = 0.5  # Within this margin a tracker makes a run of its own at every refresh.
+_SIBLING = 1.2  # So does one of a family within this margin, as it adds to their probability.
 _FAR = 2.0  # Beyond this margin a rough aim will do, whose error is about 0.5% of the radius.
+_UNNOTICED = 1e-3  # in the index
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,9 @@ class ModelledLimit:
 
     def sensitivity(self, u: Array) -> Array:
         return self.response.to_inputs(u, self._at(u).gradient)
+
+    def noise(self, u: Array) -> Noise:
+        return CLEAN
 
     def point(self, u: Array) -> Point:
         return Point(u, self.value(u), self.gradient(u))
@@ -73,15 +85,20 @@ class Tracker:
     Between refreshes the limit state is a `LocalModel` at the frozen point `u`.
     """
 
-    def __init__(self, limit: OutputLimit, radius: float, start: Array) -> None:
-        self.u = start
+    def __init__(
+        self, limit: OutputLimit, radius: float, start: Array, family: "Family[Tracker]"
+    ) -> None:
+        """It joins the `family`."""
+        self.u, self.family = start, family
         #: The direction of `u`, or its last one while `u` is at the centre.
         self.heading = start / (norm(start) or 1.0)
         self.active = True
         #: How often a run contradicted all that was known, as next to a pole or a jump.
         self.surprises = 0
-        #: Whether another tracker follows another failure region of the same limit state.
-        self.has_sibling = False
+        #: Whether each refresh searches the true model, where single runs have not converged.
+        self.searches = False
+        #: How many times running another branch has hidden this one; 0 if it was last seen.
+        self._hidden = 0
         self._run, sample = _sample_near(limit, start)
         self.model = LocalModel([sample], _spread(limit.response))
         self._learnt_at = limit.response.p  # The design of `_run`.
@@ -91,6 +108,7 @@ class Tracker:
         self.residual = np.inf
         self._longest_turn = 2.0
         self.margin = self._aim(limit, radius)
+        family.append(self)
 
     @property
     def settled(self) -> bool:
@@ -114,13 +132,11 @@ class Tracker:
 
     def refresh(
         self, limit: OutputLimit, radius: float, shared: list[Array], alike: float = 0.0
-    ) -> "Tracker | None":
+    ) -> None:
         """Run the model if this limit state may matter at the new design, and aim anew.
 
         `shared` holds the points run for other limit states at this design, and gains this one's.
         One that lies within `alike` of this tracker's own point serves in its place.
-        If the run meets a worse way to fail, this tracker follows that, and its former self is
-        returned, because the way it left still limits the design.
         """
         held, drifted = self.u, self._drifted(limit)
         expected = self._aim(limit, radius)
@@ -128,17 +144,17 @@ class Tracker:
             self._borrow(limit, shared)
             self.margin, self.active = self._aim(limit, radius), False
             if self.flat or norm(self._run.u - self.u) < alike:
-                return None
+                return
         # A region counts beside its siblings even when it is not the worst, and must not learn
         # from their runs.
-        shared_runs = [] if self.has_sibling else shared
-        near = expected < (_FAR if self.has_sibling else _NEAR) + abs(expected - self.margin) / 2
+        has_sibling = len(self.family) > 1
+        shared_runs = [] if has_sibling else shared
+        near = expected < (_SIBLING if has_sibling else _NEAR) + abs(expected - self.margin) / 2
         if near and expected >= _NEAR and shared_runs:  # In doubt: a borrowed run may settle it.
             self._borrow(limit, shared)
             before, expected, shared_runs = expected, self._aim(limit, radius), []
             near, drifted = expected < _NEAR + abs(expected - before) / 2, self._drifted(limit)
         self.active = near or (drifted and not shared_runs)
-        former = copy(self)
         if self.active:
             self._run_model(limit, radius, held)
             shared.append(self._run.u)
@@ -147,13 +163,12 @@ class Tracker:
         self.margin = self._aim(limit, radius)
         if not self.active and self.margin < 0.1:  # A borrowed run has shown that it matters.
             self.active, self.residual = True, np.inf
-        elif self.active and former._is_hidden_by(limit, self._run):
-            former.margin, former.active, former.residual = expected, expected < 0.1, np.inf
-            self.model = LocalModel([self.model.latest], _spread(limit.response))
-            self.heading, self.surprises = self._run.downhill, former.surprises
-            self.margin = self._aim(limit, radius)
-            return former
-        return None
+
+    def is_twin_of(self, other: "Tracker") -> bool:
+        """Return whether the two have met on one branch in one region, and would count it twice."""
+        fresh = np.array_equal(self._learnt_at, other._learnt_at)
+        near = norm(self.heading - other.heading) < ELSEWHERE / 2
+        return bool(fresh and near and other._is_of_branch(self.model.latest))
 
     def run_ahead(self, limit: OutputLimit, radius: float) -> None:
         """Make the run that `refresh` is sure to ask for, so that it can go out with others."""
@@ -170,7 +185,13 @@ class Tracker:
 
     def index_of(self, g: float) -> tuple[float, float]:
         """Return the frozen index for a value of g at `u`, and its derivative in g."""
-        return self._radius + g / self._scale, 1 / self._scale
+        return self._radius + g / self._scale - self._allowance, 1 / self._scale
+
+    @property
+    def _allowance(self) -> float:
+        """By how much noise may flatter the index."""
+        blur = self._run.noise.over(self._scale)
+        return min(1.5 * blur.value + self._radius * blur.slope**2 / 2, _NEAR / 2)
 
     def hand_over(self, limit: OutputLimit, memory: Memory) -> None:
         """Let the mode's own search start where this tracker stands."""
@@ -183,27 +204,102 @@ class Tracker:
                 p, centre, point, Curvature.zero(limit.size), False
             )
 
-    def move_to(self, limit: OutputLimit, u: Array) -> None:
-        """Learn from a point that the mode's own search found to be worse than expected."""
-        self._learn(limit, *_sample_near(limit, u))
-        self.u, self.heading = u, u / (norm(u) or 1.0)
+    def move_to(self, limit: OutputLimit, u: Array) -> bool:
+        """Learn from a point that is worse than expected; return whether it is of another branch."""
+        self._share(limit, *_sample_near(limit, u))
+        if not self._hidden:
+            self.u, self.heading = u, u / (norm(u) or 1.0)
+        return bool(self._hidden)
 
     def _run_model(self, limit: OutputLimit, radius: float, held: Array) -> None:
         """Run at the expected point. `held` is where the optimizer took the point to be."""
-        self._learn(limit, *_sample_near(limit, self._aside(limit, self._searched_at)))
-        self._note_residual(limit)
+        before = self._searched_at
+        self._run_at(limit, self._first_run(limit, held))
+        if not self.searches or self._hidden:
+            return
+        self._aim(limit, radius)
+        if not self._radius or self.residual <= TURN_TOL:
+            return
+        start = self._run_at(limit, self._aside(limit, before))
+        centre = self._modelled(limit).value(np.zeros(limit.size))
+        goal = LowestInBall(radius, centre, enough=-10 * radius * self._scale)
+        found = search(limit, goal, start, Curvature.zero(limit.size), TURN_TOL, 20)
+        self._run_at(limit, found.point.u)
+        if not self._hidden:
+            self.u, self.heading = found.point.u, found.point.u / (found.point.radius or 1.0)
 
-    def _is_hidden_by(self, limit: OutputLimit, run: Point) -> bool:
-        """Return whether a run met another way to fail, and nothing shows this one to be false."""
-        turned = run.slope and norm(run.downhill - self.heading) > 2 * ELSEWHERE
-        if not (turned and self.heading.any()):
-            return False
-        return limit.value(self.u) < self._modelled(limit).value(self.u) + 1e-3 * self._scale
+    def _first_run(self, limit: OutputLimit, held: Array) -> Array:
+        return self._aside(limit, self._searched_at)
+
+    def _run_at(self, limit: OutputLimit, u: Array) -> Point:
+        point, sample = _sample_near(limit, u)
+        self._share(limit, point, sample)
+        self._note_residual(limit)
+        # Where the model ought to be safe but does not run, an edge limits the design.
+        if np.isnan(limit.value(u)) and self._modelled(limit).value(u) > -_NEAR * self._scale:
+            self.residual = 0.0 if account_for(limit, u) else self.residual
+        return point
+
+    def _share(self, limit: OutputLimit, point: Point, sample: Sample) -> None:
+        """Let the member of the family learn from a run, whose branch it is of, or a new one."""
+        owner = min(self.family, key=lambda t: (t.model.misfit(sample), t is not self))
+        if owner._is_elsewhere(point):
+            hidden = limit.value(self.u) < self._modelled(limit).value(self.u) + self._slack
+            owner = self._offshoot(point, sample) if hidden else self
+        elif not owner._is_of_branch(sample):
+            kinked = self._may_hide(sample) and self.family.has_kink(
+                limit, self.model.latest, sample
+            )
+            owner = self._offshoot(point, sample) if kinked else self
+        owner._learn(limit, point, sample)
+        if owner is not self:
+            self._give_way(sample)
+            owner.margin = owner._aim(limit, self._radius or owner._radius)
+
+    def _is_of_branch(self, sample: Sample) -> bool:
+        return self.family.is_smooth(self.model, sample)
+
+    @property
+    def _slack(self) -> float:
+        return _UNNOTICED * self._scale + WITHIN * self._run.noise.value
+
+    def _is_elsewhere(self, run: Point) -> bool:
+        turned = run.slope and norm(run.downhill - self.heading) > 2 * ELSEWHERE + run.play
+        return bool(turned and self._radius and self.heading.any())
+
+    def _may_hide(self, sample: Sample) -> bool:
+        """Return whether the output can be the least of this branch and one through a sample."""
+        own, other = self.model, LocalModel([sample], self.model.spread)
+        slack = self._slack
+        below = sample.value < own.at(sample.x).value + own.doubt(sample.x) / 4 + slack
+        x = own.latest.x
+        above = other.at(x).value + other.doubt(x) / 4 + slack > own.latest.value
+        return bool(below and above and self._radius and self._run.slope)
+
+    def _offshoot(self, point: Point, sample: Sample) -> "Tracker":
+        new = copy(self)
+        new.model, new.residual = LocalModel([sample], self.model.spread), np.inf
+        new.heading = point.downhill if self._is_elsewhere(point) else self.heading
+        self.model = LocalModel([self.model.latest], self.model.spread)
+        self.family.append(new)
+        return new
+
+    def _give_way(self, hiding: Sample) -> None:
+        """Keep clear of the branch that hides this one, by what this one's model may be off.
+
+        If this one does limit the design, the optimizer then uncovers it. A false one fades away.
+        """
+        clearance = max(2.0 ** (self._hidden - 1), 1.0) * self.model.doubt(hiding.x) / 4
+        rise = hiding.value + min(clearance, _NEAR * self._scale) - self.model.at(hiding.x).value
+        self._hidden = self._hidden + 1 if rise > 0 else 1
+        self.model = self.model.lifted(max(rise, 0.0))
 
     def _borrow(self, limit: OutputLimit, shared: list[Array]) -> None:
         """Learn from the nearest run made for another limit state."""
         if found := _sample(limit, min(shared, key=lambda u: float(norm(u - self.u)))):
+            surprises, kinked = self.surprises, self._may_hide(found[1])
             self._learn(limit, *found)
+            self.surprises = surprises if kinked else self.surprises
 
     def _drifted(self, limit: OutputLimit) -> bool:
         """Return whether the design has left the range in which the local model can be trusted."""
@@ -219,7 +315,9 @@ class Tracker:
         """Record how far the run was from a worst case, and damp the turns if that grows."""
         before, self.residual = self.residual, np.inf
         self._searched_at = limit.response.p
-        if self._radius:
+        if self._hidden:
+            self.residual = 0.0
+        elif self._radius:
             inside = self._run.radius < 0.99 * self._radius
             centre = self._modelled(limit).value(np.zeros(limit.size)) if inside else self._run.g
             self.residual = LowestInBall(self._radius, centre).residual(self._run)
@@ -231,7 +329,7 @@ class Tracker:
         self.model = before.including(sample, _spread(limit.response))
         if len(self.model.samples) == 1 and not np.array_equal(before.latest.x, sample.x):
             self.surprises += not self._drifted(limit)
-        self._run, self._learnt_at = point, limit.response.p
+        self._run, self._learnt_at, self._hidden = point, limit.response.p, 0
 
     def _aim(self, limit: OutputLimit, radius: float) -> float:
         """Move `u` to the local model's worst case, which costs no run, and return the margin."""
@@ -267,67 +365,63 @@ class Tracker:
         g = Value(limit.value(u), lambda: np.nan_to_num(limit.sensitivity(u)))
         if np.isnan(g.value):
             return Estimate(Value(FAILED_INDEX, lambda: np.zeros(limit.response.p.size)))
-        return Estimate(g.affine(1 / self._scale, self._radius), u=u, constant=self.pinned)
+        return Estimate(g.affine(1 / self._scale, self.index_of(0.0)[0]), u=u, constant=self.pinned)
 
 
 class SingleLoopTracker(Tracker):
     """The true model at the frozen point, which the gradient there then turns: no search at all."""
 
-    def __init__(self, limit: OutputLimit, radius: float, start: Array) -> None:
-        super().__init__(limit, radius, start)
+    def __init__(
+        self, limit: OutputLimit, radius: float, start: Array, family: Family[Tracker]
+    ) -> None:
+        super().__init__(limit, radius, start, family)
         self.u, self.active = self._aside(limit, None), self.margin < 1
 
     def estimate(self, limit: OutputLimit) -> Estimate:
-        return self._estimate_on(limit if self.active else self._modelled(limit))
+        """The true model would show an optimizer its kinks and its noise; a local one does not."""
+        return self._estimate_on(
+            limit
+            if self.active and len(self.family) == 1 and not self._run.noise
+            else self._modelled(limit)
+        )
 
     def run_ahead(self, limit: OutputLimit, radius: float) -> None:
         """The optimizer has made that run already."""
 
     def refresh(
         self, limit: OutputLimit, radius: float, shared: list[Array], alike: float = 0.0
-    ) -> Tracker | None:
+    ) -> None:
         before = self._searched_at
-        former = super().refresh(limit, radius, shared, alike)
+        super().refresh(limit, radius, shared, alike)
         # Once settled, the point stays put, so that the optimizer's last run serves again.
         if self.active and self.residual <= TURN_TOL and abs(self._run.radius - radius) < 1e-9:
             self.u = self._run.u
         else:
             self.u = self._aside(limit, before)
-        return former
 
-    def _run_model(self, limit: OutputLimit, radius: float, held: Array) -> None:
+    def _first_run(self, limit: OutputLimit, held: Array) -> Array:
         # The optimizer has already run the held point. It serves unless the target has changed, or
         # the design so much that it may have become a saddle.
         stale = abs(norm(held) - self._radius) > 1e-9 or self._drifted(limit)
-        self._learn(limit, *_sample_near(limit, self._aside(limit, None) if stale else held))
-        self._note_residual(limit)
+        return self._aside(limit, None) if stale else held
 
 
 class ShiftTracker(SingleLoopTracker):
     """The tracker of SORA: the true model at the frozen point, and a full search each cycle."""
 
-    def _run_model(self, limit: OutputLimit, radius: float, held: Array) -> None:
-        before = self._searched_at
-        super()._run_model(limit, radius, held)
-        self._aim(limit, radius)
-        if not self._radius or self.residual <= TURN_TOL:
-            return
-        start, sample = _sample_near(limit, self._aside(limit, before))
-        self._learn(limit, start, sample)
-        centre = self._modelled(limit).value(np.zeros(limit.size))
-        goal = LowestInBall(radius, centre, enough=-10 * radius * self._scale)
-        found = search(limit, goal, start, Curvature.zero(limit.size), TURN_TOL, 20)
-        self.move_to(limit, found.point.u)
-        self._note_residual(limit)
+    def __init__(
+        self, limit: OutputLimit, radius: float, start: Array, family: Family[Tracker]
+    ) -> None:
+        super().__init__(limit, radius, start, family)
+        self.searches = True
 
 
 def _sample(limit: OutputLimit, u: Array) -> tuple[Point, Sample] | None:
     point = visit(limit, u)
     if point is None:
         return None
-    gradient = limit.sign * limit.response.model_gradient(u, limit.row)
-    sample = Sample(limit.response.model_inputs(u), point.g, gradient)
-    return (point, sample) if np.isfinite(gradient).all() else None
+    sample = sample_at(limit, limit.response.model_inputs(u))
+    return None if sample is None else (point, sample)
 
 
 def _sample_near(limit: OutputLimit, u: Array) -> tuple[Point, Sample]:

@@ -117,6 +117,7 @@ class VerifiedDriver(SequentialDriver):
                 finally:
                     self._publish()
             self._limits.reopen()
+            self._feasible.clear()  # Their working targets no longer hold.
         raise NotSolvedError(f"the true probabilities did not settle in {_MAX_ROUNDS} rounds.")
 
     def _success(self) -> str:

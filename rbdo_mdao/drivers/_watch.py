@@ -12,6 +12,7 @@ from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.verification._climb import is_near
 from rbdo_mdao.reliability.verification._estimator import Measurement
 from rbdo_mdao.reliability.verification._sampled import Verified
 
@@ -26,7 +27,7 @@ _SECANT_FROM = 0.3  # Over a shorter step, the slope of the true index would be 
 _SLOPES = (0.5, 3.0)
 _WORKING_TARGETS = (0.1, 30.0)
 _SAME_REGIONS = 0.1  # The relative change of the design over which no new hunt is needed.
-_WORTH_TRACKING = 0.1  # A failure region's share of pf.
+_WORTH_TRACKING = 0.03  # A failure region's share of pf.
 
 
 @dataclass(eq=False)
@@ -44,6 +45,7 @@ class Watch:
     _measurement: Measurement | None = None
     _memory: Memory | None = None
     _explored_at: Array | None = None
+    _offered: list[Array] = field(default_factory=list)
     #: The estimated and the true index at each correction.
     _indices: list[tuple[float, float]] = field(default_factory=list)
 
@@ -103,10 +105,13 @@ class Watch:
         """Move the working target so that the true index becomes the target."""
         plan, label = self.plan, self.entry.label
         pairs = zip(found.regions, found.shares, strict=True)
-        if plan.follow(label, [u for u, share in pairs if share > _WORTH_TRACKING]):
-            self._indices.clear()  # The estimate will change by itself: measure it again.
-            self.moved = np.inf
-            return
+        major = [u for u, share in pairs if share > _WORTH_TRACKING]
+        # One that is offered again has merged with another, and is no region of its own.
+        new = [u for u in major if not is_near(u, self._offered)]
+        self._offered += new
+        if plan.follow(label, new):
+            self._indices.clear()
+            self.margin, self.moved = plan.random_margin(self.entry), np.inf
         before = plan.offsets.get(label, 0.0)
         estimated = self.target + before + min(self.margin, MAX_INDEX)
         true = float(np.clip(-ndtri(found.pf), -MAX_INDEX, MAX_INDEX))

@@ -13,6 +13,7 @@ import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._differences import Stencil
+from rbdo_mdao.evaluation._noise import NoiseGauge
 
 _LENGTH = 0.1  # of the first segment, in units of each input's scale
 _SHRINK = 0.01  # length of the second segment over that of the first
@@ -20,6 +21,7 @@ _RTOL = 2e-4  # of the 2-norm of the terms J[i] * step[i]
 _CURVATURE = 0.02  # of the 2-norm of the change in those terms along the segment
 _ROUND_OFF = 16 * np.finfo(float).eps
 _ERRATIC = 0.5  # of an entry, as its change over the first segment
+_NOISES = 6.0  # Times the noise of an output, that its change may be off by.
 _BLENDS = 16  # adjoint solves per point that screen the outputs of a model with many
 
 
@@ -57,6 +59,8 @@ class DerivativeCheck:
         ``jacobian(x, rows)`` returns rows of the model's own Jacobian.
     adjoint : callable, optional
         ``adjoint(x, weights)`` returns weighted sums of all rows. Given if rows are costly.
+    noise : NoiseGauge
+        It is asked to look if an output neither passes nor merely has a kink.
     """
 
     def __init__(
@@ -65,7 +69,9 @@ class DerivativeCheck:
         values: Callable[[Array], Array],
         jacobian: Callable[[Array, Indices], Array],
         adjoint: Callable[[Array, Array], Array] | None,
+        noise: NoiseGauge,
     ) -> None:
+        self._noise = noise
         self._values, self._jacobian, self._adjoint = values, jacobian, adjoint
         self._starts, size = starts, starts[-1]
         self._rng = np.random.default_rng(0)
@@ -114,7 +120,11 @@ class DerivativeCheck:
         smooth = (second.actual != 0) & (np.abs(second.actual) < 10 * _SHRINK * before)
         smooth &= np.abs(first.actual[suspect]) < _ERRATIC * np.abs(ya[rows])
         noise |= ~smooth & (second.error <= _ROUND_OFF * self._largest(ya)[rows])
-        wrong = (second.error > second.tolerance) & ~noise
+        amiss = second.error > second.tolerance
+        if (amiss & (second.error > _ROUND_OFF * self._largest(ya)[rows])).any():
+            self._noise.look(a, rows[amiss], stencil)
+            noise |= first.error[suspect] < _NOISES * self._noise.level(rows, ya[rows])
+        wrong = amiss & ~noise
         if not wrong.any():
             self._accept(rows[np.isfinite(second.error)], ya, yb)
             return None

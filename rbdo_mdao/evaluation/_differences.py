@@ -42,21 +42,26 @@ class Stencil:
         return np.where(stay, step, np.where(length < behind, -step, room))
 
 
+def relative_steps(x: Array, stencil: Stencil, step: float) -> Array:
+    """Return that share of each input's size, which is held to between one and ten scales."""
+    scale, size = stencil.typical(x), np.abs(x)
+    # Far from the origin, balance the rounding error eps |x| / h and the truncation h / scale.
+    least = np.maximum(np.sqrt(np.spacing(size) * scale), 4 * np.spacing(size))
+    return np.maximum(step * np.clip(size, scale, 10 * scale), least)
+
+
 def differences(
     values: Callable[[Array], Array],
     x: Array,
     rows: Indices,
     columns: Indices,
     stencil: Stencil,
-    step: float,
+    steps: Array,
 ) -> Array:
     """Return forward differences of ``values``, or backward ones where a forward run fails."""
     y = values(x[None])[0, rows]
     slopes = np.full((len(rows), len(columns)), np.nan)
-    scale, size = stencil.typical(x), np.abs(x)
-    # Far from the origin, balance the rounding error eps |x| / h and the truncation h / scale.
-    least = np.maximum(np.sqrt(np.spacing(size) * scale), 4 * np.spacing(size))
-    forward = stencil.fit(x, np.maximum(step * np.clip(size, scale, 10 * scale), least))
+    forward = stencil.fit(x, steps)
     batch = max(1, _BATCH_ENTRIES // max(len(x), 1))
     # Both ends are the same where there is room on one side only; the cache then has the run.
     for moved in (x + forward, x + stencil.fit(x, -forward)):

@@ -10,15 +10,17 @@ from typing import TypeVar
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao._errors import BudgetEndedError, DerivativeWarning
+from rbdo_mdao._errors import BudgetEndedError, DerivativeWarning, NoiseWarning
 from rbdo_mdao._threads import users_threads
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._derivative_check import DerivativeCheck, Mismatch
-from rbdo_mdao.evaluation._differences import Stencil, differences
+from rbdo_mdao.evaluation._differences import Stencil
 from rbdo_mdao.evaluation._dispatcher import Calls, Dispatcher
 from rbdo_mdao.evaluation._failures import failure_reason
 from rbdo_mdao.evaluation._history import History, Run
 from rbdo_mdao.evaluation._model import UNSOLVED_DERIVATIVES, BoundModel, Runs
+from rbdo_mdao.evaluation._noise import NoiseGauge, printed_digits
+from rbdo_mdao.evaluation._steps import Differences
 
 Result = TypeVar("Result")
 
@@ -48,6 +50,8 @@ class Evaluator:
         The outputs, which lie end to end in y, which has K entries.
     differences : bool
         True once gradients come from finite differences.
+    noise : NoiseGauge
+    steps : Differences
     """
 
     def __init__(
@@ -68,9 +72,12 @@ class Evaluator:
         self.outputs = model.outputs
         self._starts = np.cumsum([0] + [prod(output.shape) for output in self.outputs])
         self._size = model.output_size
-        self._check = DerivativeCheck(
-            self._starts, self._value, self._own_rows, self._own_sums if model.row_by_row else None
+        self.noise, self._noise_told = NoiseGauge(self.values, self._starts), False
+        self.steps = Differences(
+            self.values, self.noise, model.step, self._dispatcher.lockstep.outside
         )
+        sums = self._own_sums if model.row_by_row else None
+        self._check = DerivativeCheck(self._starts, self._value, self._own_rows, sums, self.noise)
         self._undecided: set[bytes] = set()
 
     @property
@@ -165,12 +172,23 @@ class Evaluator:
                 self._warn(f"{reason} Finite differences are used instead, at a run per input.")
         missing = np.isnan(result[finite]).any(axis=0)
         if missing.any():
-            found = differences(
-                partial(self.values, rows=rows), x, rows, columns[missing], steps, self._model.step
-            )
+            found = self.steps(x, rows, columns[missing], steps)
             result[:, missing] = np.where(np.isnan(result[:, missing]), found, result[:, missing])
         self._history.add_jacobian(x, rows, columns, steps)
+        self._tell_of_noise(rows)
         return result
+
+    def slope_errors(self, x: Array, row: int, level: float, stencil: Stencil) -> Array:
+        """Return the error that noise of this level gives each of an output's derivatives."""
+        if not (level and self.differences):
+            return np.zeros(x.size)
+        return np.sqrt(2) * level / self.steps.steps(x, np.array([row]), stencil)
+
+    def finds_more_noise(self, x: Array, rows: Indices, steps: Stencil) -> bool:
+        """Look for noise that has passed unseen so far, once something has stalled near `x`."""
+        found = self._dispatcher.lockstep.outside(partial(self.noise.look_far, x, rows, steps))
+        self._tell_of_noise(rows)
+        return found
 
     def past(self, rows: Indices) -> tuple[list[Run], Array]:
         """Return the runs that are still kept, and these outputs of each."""
@@ -317,9 +335,25 @@ class Evaluator:
                 "raise the solver's maxiter or use a DirectSolver."
             )
 
-    def _warn(self, message: str) -> None:
+    def _tell_of_noise(self, rows: Indices) -> None:
+        noise = self.noise
+        if self._noise_told or not (noise.is_noisy and noise.levels[rows].any()):
+            return
+        row, self._noise_told = rows[np.argmax(noise.levels[rows])], True
+        digits, others = printed_digits(noise.line[:, row]), int(np.sum(noise.levels > 0)) - 1
+        kind = f"is rounded to {digits} digits, which is" if digits else "has"
+        chosen = "Difference steps and tolerances" if self._model.step is None else "Tolerances"
+        self._warn(
+            f"The output {self._model.name_of(row)} {kind} noise of about {noise.levels[row]:.1g}, "
+            f"or {noise.ratio(np.array([row])):.1g} of its scatter"
+            + f"; {others} more {'is' if others == 1 else 'are'} noisy" * (others > 0)
+            + f". {chosen} follow that, and partials are only approximate.",
+            NoiseWarning,
+        )
+
+    def _warn(self, message: str, category: type[Warning] = DerivativeWarning) -> None:
         self.warnings.append(message)
-        warnings.warn(message, DerivativeWarning, stacklevel=3)
+        warnings.warn(message, category, stacklevel=3)
 
     def _describe(self, mismatch: Mismatch) -> str:
         name = self._model.name_of(mismatch.row)

@@ -2,13 +2,17 @@
 
 import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import openmdao.api as om
 
 from rbdo_mdao._arrays import Array, Layout
 from rbdo_mdao.evaluation._model import Runs
+
+Failures = tuple[type[Exception], ...]
 
 # Python, SciPy and OpenMDAO report these numerical troubles with general-purpose exceptions.
 _NUMERICAL_MESSAGES = {
@@ -32,6 +36,31 @@ def failure_reason(error: BaseException) -> str | None:
     if error.__context__ is not None and _raised_by_openmdao(error):
         return failure_reason(error.__context__)
     return None
+
+
+def check_failures(failures: Any) -> Failures:
+    """Return an exception type, or several, as a tuple."""
+    kinds = tuple(failures) if isinstance(failures, tuple | list | set) else (failures,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(
+            f"failures must be an exception class or a tuple of them, such as ValueError, but is "
+            f"{failures!r}."
+        )
+    return kinds
+
+
+@contextmanager
+def failing_on(failures: Failures) -> Iterator[None]:
+    """Turn the exceptions that a user has named into failed runs."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, failures):
+            cause = cause.__context__ if _raised_by_openmdao(cause) else None
+        if cause is None:
+            raise
+        raise om.AnalysisError(f"{type(cause).__name__}: {cause}") from error
 
 
 def _raised_by_openmdao(error: BaseException) -> bool:
@@ -60,6 +89,10 @@ def run_in_batches(
                     if reason is None:
                         others = f" and {stop - start - 1} more points" if stop - start > 1 else ""
                         error.add_note(f"The model was run at {layout.describe(x[start])}{others}.")
+                        error.add_note(
+                            "If this only means that it has no answer there, give FunctionModel "
+                            f"or OpenMDAOModel failures={type(error).__name__}."
+                        )
                         raise
                     if stop - start == 1:
                         y[start], reasons[start] = np.nan, reason

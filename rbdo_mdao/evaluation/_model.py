@@ -22,6 +22,12 @@ Piece = tuple[Indices, Array, dict[int, str]]
 
 WORKER_DIED = "the worker process died"
 """How the reason begins for a run that was lost, which says nothing certain about the point."""
+TIMED_OUT = "the run was ended"
+"""How it begins for a run that took too long, which says nothing certain either."""
+
+DEFAULT_STEP = 1e-6
+"""The relative step of finite differences on a model without noise."""
+
 UNSOLVED_DERIVATIVES = "the model's derivatives did not converge"
 """How the message begins for a linear solver that gave up."""
 
@@ -69,8 +75,8 @@ class BoundModel(ABC):
         In the order requested. An output may appear twice, in different units.
     derivatives : {"auto", "model", "fd"}
         Whether the model's own derivatives are to be checked, trusted or left alone.
-    step : float
-        Relative step of finite differences.
+    step : float or None
+        Relative step of finite differences; None to choose it from the noise.
     shapes_known : bool
         False until `probe` has learnt the shapes of the outputs.
     has_run : bool
@@ -96,7 +102,11 @@ class BoundModel(ABC):
     warnings: Sequence[str] = ()
 
     def __init__(
-        self, inputs: list[Variable], outputs: list[Variable], derivatives: Derivatives, step: float
+        self,
+        inputs: list[Variable],
+        outputs: list[Variable],
+        derivatives: Derivatives,
+        step: float | None,
     ) -> None:
         self.inputs = inputs
         self.outputs = outputs
@@ -221,8 +231,10 @@ def gather(pieces: Iterable[Piece], count: int, outputs: int) -> Runs:
     return y, reasons
 
 
-def check_step(step: float) -> float:
+def check_step(step: float | None) -> float | None:
     """Return a relative difference step, if it is usable."""
+    if step is None:
+        return None
     if not (isinstance(step, Real) and 0 < step < 1):
         raise ValueError(f"step is relative and must lie between 0 and 1, but is {step!r}.")
     return float(step)

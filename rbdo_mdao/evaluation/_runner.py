@@ -8,7 +8,7 @@ from rbdo_mdao.evaluation._dispatcher import Calls
 from rbdo_mdao.evaluation._model import BoundModel, Model, Request
 from rbdo_mdao.evaluation.journal._check import Limits
 from rbdo_mdao.evaluation.journal._model import Journal
-from rbdo_mdao.evaluation.parallel._model import ParallelModel
+from rbdo_mdao.evaluation.parallel._model import ParallelModel, check_timeout
 
 
 class Runner:
@@ -30,13 +30,17 @@ class Runner:
         outputs: Sequence[Request],
         executor: Executor | int | None,
         journal: str | os.PathLike[str] | None,
+        timeout: float | None,
     ) -> None:
+        check_timeout(timeout, executor)
+        if executor is None and timeout is not None:  # Only another process can be ended.
+            executor = 1
         self.original = self.model = original
         self.parallel = executor is not None
         self._workers = self._journal = None
         if executor is not None:
             self.model = self._workers = ParallelModel(
-                original, recipe, inputs, outputs, executor, bundle=journal is None
+                original, recipe, inputs, outputs, executor, journal is None, timeout
             )
         if journal is not None:
             self.model = self._journal = Journal(self.model, journal)

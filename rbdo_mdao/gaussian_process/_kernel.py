@@ -73,7 +73,7 @@ class Kernel:
             return self.profiles(a, z, 1)[0] @ by_value
         k0, k1 = self.profiles(a, z, 2)
         pulls = by_slope * self.rates[:, None]
-        summed = (k1[:, :g] @ pulls.reshape(g, -1)).reshape(*a.shape, -1)
+        summed = (k1[:, :g] @ pulls.reshape(g, -1)).reshape(*a.shape, by_value.shape[1])
         shifts = np.einsum("ja,jac->jc", z[:g], pulls)
         return k0 @ by_value + np.einsum("ia,iac->ic", a, summed) - k1[:, :g] @ shifts
 

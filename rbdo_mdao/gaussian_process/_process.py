@@ -58,10 +58,18 @@ class Process:
     observed : ndarray, shape (observations, outputs)
     groups, noises : ndarray
         The variance of each group of the trend, and of each noise of the sites.
+    factor : float, optional
+        Of all those variances. By default it is the likeliest, for each output.
     """
 
     def __init__(
-        self, sites: Sites, observed: Array, kernel: Kernel, groups: Array, noises: Array
+        self,
+        sites: Sites,
+        observed: Array,
+        kernel: Kernel,
+        groups: Array,
+        noises: Array,
+        factor: float | None = None,
     ) -> None:
         self.sites, self.kernel, self._noises = sites, kernel, noises
         self._prior = (groups / sites.trend.counts)[sites.trend.groups]
@@ -73,14 +81,16 @@ class Process:
         matrix[diagonal] += noises @ sites.noises
         self._factor = cholesky(matrix, lower=True, check_finite=False)
         self.weights = cho_solve((self._factor, True), observed, check_finite=False)
-        #: Each output's most likely factor.
-        self.variances = np.maximum(np.mean(observed * self.weights, axis=0), 1e-200)
+        self._likeliest = np.maximum(np.mean(observed * self.weights, axis=0), 1e-200)
+        #: Each output's factor.
+        self.variances = self._likeliest if factor is None else np.full(observed.shape[1], factor)
 
     @property
     def misfit(self) -> float:
         """Minus the logarithm of the likelihood, but for a constant."""
         volume = np.log(np.diag(self._factor)).sum()
-        return float(np.sum(len(self.weights) / 2 * np.log(self.variances) + volume))
+        each = np.log(self.variances) + (self._likeliest / self.variances - 1)
+        return float(np.sum(len(self.weights) / 2 * each + volume))
 
     def misfit_slopes(self) -> Array:
         """Return its derivatives in the logarithms of rates, rough, smooth, groups and noises."""

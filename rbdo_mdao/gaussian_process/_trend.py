@@ -55,7 +55,7 @@ class Trend:
 
     def values(self, z: Array, packed: Array) -> Array:
         powers, s = self._factors(z)
-        summed = (powers @ packed.reshape(len(packed), -1)).reshape(*s.shape, -1)
+        summed = (powers @ packed.reshape(len(packed), -1)).reshape(*s.shape, packed.shape[2])
         return np.einsum("ij,ijc->ic", s, summed)
 
     def gradients(self, z: Array, packed: Array) -> Array:

@@ -76,6 +76,10 @@ class Estimate:
     constant: bool = False
     #: For a series system, the index of each member, if the method has them.
     members: tuple[Value, ...] = ()
+    #: Whether the output sits exactly on its limit over a region, which counts as safe.
+    clipped: bool = False
+    #: By how much the model's noise may have moved the index.
+    blur: float = 0.0
 
     @property
     def beta(self) -> Value:

@@ -12,6 +12,7 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._evaluator import Evaluator, Stencil
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import MAX_INDEX
+from rbdo_mdao.reliability._noise import CLEAN, Noise
 
 
 class Response:
@@ -88,15 +89,36 @@ class Response:
         """Return the derivative of one output in the random variables x."""
         return self._derivative(u, row, np.arange(self.size))
 
-    def model_gradient(self, u: Array, row: int) -> Array:
-        """Return the derivative of one output in the model's input vector."""
-        return self._derivative(u, row, np.arange(self.size + self.passed.size))
+    def at_inputs(self, x: Array, row: int) -> tuple[float, Array]:
+        """Return one output at an input vector of the model, and its derivative in that."""
+        rows, columns = np.array([row]), np.arange(x.size)
+        y = self.evaluator.values(x[None], rows=rows)[0, row]
+        return float(y), self.evaluator.jacobian(x, rows, columns, self.stencil)[0]
 
     def to_inputs(self, u: Array, slopes: Array) -> Array:
         """Turn a derivative in the model's input vector into one in p at fixed u."""
         total = self.transform.pullback_inputs(u, slopes[..., : self.size])
         total[..., self.passed] += slopes[..., self.size :]
         return total
+
+    def noise(self, u: Array, row: int, value: float) -> Noise:
+        """Return that of one output near `u`, where it has about this value."""
+        if not (level := self.noise_level(row, value)):
+            return CLEAN
+        errors = self.evaluator.slope_errors(self.model_inputs(u), row, level, self.stencil)[
+            : self.size
+        ]
+        return Noise(level, float(np.linalg.norm(errors * self.transform.spread)))
+
+    def noise_level(self, row: int, value: float) -> float:
+        return float(self.evaluator.noise.level(row, value)) if self.is_noisy else 0.0
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.evaluator.noise.is_noisy
+
+    def finds_more_noise(self, u: Array, rows: Indices) -> bool:
+        return self.evaluator.finds_more_noise(self.model_inputs(u), rows, self.stencil)
 
     def _derivative(self, u: Array, row: int, columns: Indices) -> Array:
         x = self.model_inputs(u)
@@ -147,6 +169,10 @@ class LimitState(ABC):
         return float(self.values(u[None])[0])
 
     @abstractmethod
+    def noise(self, u: Array) -> Noise:
+        """Return that of g near a point, as far as it has been measured. This runs nothing."""
+
+    @abstractmethod
     def of_outputs(self, y: Array) -> Array:
         """Return g for each row of model outputs, so that one batch of runs serves every mode."""
 
@@ -191,6 +217,13 @@ class OutputLimit(LimitState):
 
     def sensitivity(self, u: Array) -> Array:
         return self.sign * self.response.sensitivity(u, self.row)
+
+    def at_inputs(self, x: Array) -> tuple[float, Array]:
+        y, gradient = self.response.at_inputs(x, self.row)
+        return self.sign * (y - self.bound), self.sign * gradient
+
+    def noise(self, u: Array) -> Noise:
+        return self.response.noise(u, self.row, self.bound)
 
     def flipped(self) -> "OutputLimit":
         return replace(self, sign=-self.sign)
@@ -240,6 +273,14 @@ class SystemLimit(LimitState):
     def sensitivity(self, u: Array) -> Array:
         i = self.governing(u)
         return self.members[i].sensitivity(u) / self.sizes[i]
+
+    def noise(self, u: Array) -> Noise:
+        """Return that of the member that it disturbs most."""
+        if not self.response.is_noisy:
+            return CLEAN
+        levels = self.response.evaluator.noise.levels
+        i = np.argmax([levels[m.rows].max() for m in self.members] / self.sizes)
+        return self.members[i].noise(u).over(self.sizes[i])
 
     def flipped(self) -> "SystemLimit":
         members = tuple(member.flipped() for member in self.members)

@@ -46,7 +46,7 @@ class ReliabilityProblem(Declaring, om.Problem):
         Returns a new Problem, set up or not, or a Group, with the optimization declared.
     driver : Driver, optional
         `VerifiedDriver` by default. Any driver will do, here or as the attribute `driver`.
-    method, executor, journal
+    method, executor, journal, timeout
         As for `ReliabilityGroup`.
     **options
         Those of ``om.Problem``, such as `reports`, and `start`: whether the first `run_driver`
@@ -80,9 +80,12 @@ class ReliabilityProblem(Declaring, om.Problem):
         method: Method | None = None,
         executor: Executor | int | None = None,
         journal: str | os.PathLike[str] | None = None,
+        *,
+        timeout: float | None = None,
         **options: Any,
     ) -> None:
         self._group = StudyGroup(factory, method, executor, journal)
+        self._group.options["timeout"] = timeout
         self._group.recipe()  # which refuses what is not an OpenMDAO model
         self._declared, start = self._group._declared, options.pop("start", "auto")
         super().__init__(

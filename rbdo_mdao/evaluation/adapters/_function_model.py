@@ -12,7 +12,12 @@ from scipy import sparse
 
 from rbdo_mdao._arrays import Array, Shape
 from rbdo_mdao._errors import suggest
-from rbdo_mdao.evaluation._failures import failure_reason, run_in_batches
+from rbdo_mdao.evaluation._failures import (
+    check_failures,
+    failing_on,
+    failure_reason,
+    run_in_batches,
+)
 from rbdo_mdao.evaluation._model import (
     BoundModel,
     Model,
@@ -39,9 +44,10 @@ class FunctionModel(Model):
         checked once against the change of ``func``. Without it, finite differences are used.
     vectorized : bool
         Whether inputs, outputs and derivatives have a leading axis of points.
-    step : float
-        Relative step of finite differences. Raise it to about the square root of the relative
-        noise for a function with few accurate digits.
+    step : float, optional
+        Relative step of finite differences. By default it is chosen from the measured noise.
+    failures : exception class or tuple of them
+        Those that mean a failed run and not a bug, beside `AnalysisError` and numerical errors.
 
     Examples
     --------
@@ -55,7 +61,8 @@ class FunctionModel(Model):
         jacobian: Callable[..., Mapping[tuple[str, str], Any]] | None = None,
         vectorized: bool = False,
         *,
-        step: float = 1e-6,
+        step: float | None = None,
+        failures: type[Exception] | Sequence[type[Exception]] = (),
     ) -> None:
         if not callable(func):
             raise TypeError(f"func must be a function of the inputs, but is {func!r}.")
@@ -65,7 +72,7 @@ class FunctionModel(Model):
         self._shapes = _declared_shapes(outputs)
         self._jacobian = jacobian
         self._vectorized = vectorized
-        self._step = check_step(step)
+        self._step, self._failures = check_step(step), check_failures(failures)
 
     def bind(
         self,
@@ -156,16 +163,20 @@ class _BoundFunction(BoundModel):
         return name if name in self._arguments else None
 
     def _call(self, func: Callable[..., Any], batch: Array) -> Any:
+        if not self._model._failures:
+            return func(**self._named(batch))
+        with failing_on(self._model._failures):
+            return func(**self._named(batch))
+
+    def _named(self, batch: Array) -> dict[str, Any]:
         # Copies, because the function may write to its arguments.
         if self._model._vectorized:
-            return func(**{name: value.copy() for name, value in self.layout.unpack(batch).items()})
+            return {name: value.copy() for name, value in self.layout.unpack(batch).items()}
         point, shapes = batch[0].copy(), self.layout.shapes
-        return func(
-            **{
-                name: point[where].reshape(shapes[name]) if shapes[name] else point[where.start]
-                for name, where in self.layout.slices.items()
-            }
-        )
+        return {
+            name: point[where].reshape(shapes[name]) if shapes[name] else point[where.start]
+            for name, where in self.layout.slices.items()
+        }
 
     def _pack(self, result: Any, count: int) -> Array:
         columns = [np.empty((count, 0))]

@@ -1,7 +1,7 @@
 """An OpenMDAO Problem as a function from a vector of inputs to a vector of outputs."""
 
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import openmdao.api as om
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation import _openmdao_private as private
-from rbdo_mdao.evaluation._failures import failure_reason, run_in_batches
+from rbdo_mdao.evaluation._failures import Failures, failing_on, failure_reason, run_in_batches
 from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Request, Runs, gather
 from rbdo_mdao.evaluation.adapters._openmdao_factory import Built
 from rbdo_mdao.evaluation.adapters._openmdao_solvers import Solvers
@@ -31,8 +31,9 @@ class Options:
 
     mode: str
     derivatives: Derivatives
-    step: float
+    step: float | None
     nodes: int | None
+    failures: Failures
 
 
 class InnerProblem(BoundModel):
@@ -52,7 +53,7 @@ class InnerProblem(BoundModel):
         self._nodes = self.points_per_run = options.nodes or 1
         self.external_codes, self.warnings = external_codes(self._problem), built.warnings
         self.has_run = self._model.iter_count > 0
-        self._solvers = Solvers(self._problem)
+        self._solvers, self._failures = Solvers(self._problem), options.failures
         self._vector = private.output_vector(self._model)
         self._live = private.live_arrays(self._problem)
         self._initial = self._state()
@@ -144,9 +145,11 @@ class InnerProblem(BoundModel):
         with self._linearized() as product:
             return product(mode, seeded, seeds, read)
 
-    def _linearized(self) -> AbstractContextManager[private.Product]:
+    @contextmanager
+    def _linearized(self) -> Iterator[private.Product]:
         self._solvers.reset()  # Newton's method does not need its linear solves to converge.
-        return self._totals.linearized()
+        with failing_on(self._failures), self._totals.linearized() as product:
+            yield product
 
     def _positions(self, quantities: Iterable[Quantity]) -> Indices:
         return np.concatenate(
@@ -201,7 +204,8 @@ class InnerProblem(BoundModel):
         self._solvers.reset()
         self.has_run = True
         try:
-            self._model.run_solve_nonlinear()
+            with failing_on(self._failures):
+                self._model.run_solve_nonlinear()
             self._solvers.require_solved()
         except BaseException:
             private.clear_after_failure(self._problem)

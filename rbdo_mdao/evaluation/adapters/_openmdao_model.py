@@ -9,6 +9,7 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
+from rbdo_mdao.evaluation._failures import check_failures
 from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Model, Request, Solve, check_step
 from rbdo_mdao.evaluation.adapters._inner_problem import InnerProblem, Options
 from rbdo_mdao.evaluation.adapters._openmdao_factory import (
@@ -37,9 +38,10 @@ class OpenMDAOModel(Model):
     derivatives : {"auto", "model", "fd"}
         "auto" checks the model's derivatives once, and warns and turns to finite differences if
         they are wrong. "model" trusts them, which saves a run. "fd" never asks for them.
-    step : float
-        Relative step of finite differences. Raise it to about the square root of the relative
-        noise for a model with loosely converged solvers.
+    step : float, optional
+        Relative step of finite differences. By default it is chosen from the measured noise.
+    failures : exception class or tuple of them
+        Those that mean a failed run and not a bug, beside `AnalysisError` and numerical errors.
     num_nodes : int, optional
         For a vectorized model, the number of independent points in one run: the length of the
         leading axis of every declared variable. It is passed on if ``factory`` takes it.
@@ -55,7 +57,8 @@ class OpenMDAOModel(Model):
         *,
         mode: Literal["auto", "fwd", "rev"] = "auto",
         derivatives: Derivatives = "auto",
-        step: float = 1e-6,
+        step: float | None = None,
+        failures: type[Exception] | Sequence[type[Exception]] = (),
         num_nodes: int | None = None,
     ) -> None:
         check_factory(factory)
@@ -69,7 +72,9 @@ class OpenMDAOModel(Model):
             raise ValueError(f"num_nodes must be a positive integer, but is {num_nodes!r}.")
         self._factory = factory
         nodes = None if num_nodes is None else int(num_nodes)
-        self._options = Options(mode, derivatives, check_step(step), nodes)
+        self._options = Options(
+            mode, derivatives, check_step(step), nodes, check_failures(failures)
+        )
         self._solve: Solve | None = None
 
     def solving(self, solve: Solve) -> "OpenMDAOModel":

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import SuperLU
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._failures import failure_reason
-from rbdo_mdao.evaluation._model import Request, Solve
+from rbdo_mdao.evaluation._model import DEFAULT_STEP, Request, Solve
 from rbdo_mdao.evaluation.adapters._inner_problem import InnerProblem, Options, State
 from rbdo_mdao.evaluation.adapters._newton import (
     NotSolvedError,
@@ -144,10 +144,10 @@ class SolvedProblem(InnerProblem):
         return self._from_products(lambda seeds: product("fwd", self._s, seeds, self._r), size)
 
     def _differences(self, residual: Callable[[Array], Array], s: Array) -> sparse.csc_array:
-        here = self._vector[self._r] - self._wanted
+        here, step = self._vector[self._r] - self._wanted, self.step or DEFAULT_STEP
 
         def product(seeds: Array) -> Array:
-            return np.array([residual(s + self.step * seed) - here for seed in seeds]) / self.step
+            return np.array([residual(s + step * seed) - here for seed in seeds]) / step
 
         return self._from_differences(product, self._size(s))
 

@@ -10,6 +10,7 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._cache import point_key
 from rbdo_mdao.evaluation._dispatcher import Calls
 from rbdo_mdao.evaluation._model import BoundModel, Runs
+from rbdo_mdao.evaluation._noise import printed_digits
 from rbdo_mdao.evaluation.journal._file import JournalFile, Shelf
 
 _SAME = 1e-7  # Relative difference of an output that the order of a sum or a solver may explain.
@@ -17,6 +18,9 @@ _SAME_SLOPE = 1e-5  # and of a derivative, which the model may well take by diff
 _MOST = 8  # runs to repeat
 _MOST_DIFFERENTIATED = 3
 _SHARE = 4  # One in so many of the stored runs may be repeated, beyond those nearest the limits.
+# Runs at one point that measure a noise which is fresh each time, and the multiple of it allowed.
+_REPEATS, _SCATTERS = 10, 10.0
+_FEWEST_DIGITS = 4  # An output with fewer may be a flag or a count, whose every digit matters.
 _NEIGHBOURS = 5
 _CONSIDERED = 2**22  # entries of the newest runs, among which the check chooses
 _DERIVATIVES = ("jacobian", "adjoint")
@@ -36,6 +40,7 @@ class ModelCheck:
     def __init__(self, model: BoundModel) -> None:
         self._model, self.calls = model, Calls()
         self._repeated: dict[bytes, tuple[Array, str]] = {}
+        self._allowed: Array | None = None
 
     def adopt(self, x: Array, runs: Runs) -> None:
         """Take a fresh run at `x` that has been made anyway."""
@@ -75,6 +80,17 @@ class ModelCheck:
             self.adopt(x, self._model.run(x[None]))
         return self._repeated[point_key(x)]
 
+    def _scatter(self, x: Array) -> Array:
+        """Return by how much the model's own repeats differ. It is measured once, at `x`."""
+        if self._allowed is None:
+            y = np.vstack([self._repeat(x)[0], self._model.run(x[None])[0]])
+            if not np.array_equal(y[0], y[1], equal_nan=True):
+                y = np.vstack([y, self._model.run(np.tile(x, (_REPEATS - 2, 1)))[0]])
+            self.calls += Calls(values=len(y) - 1)
+            self._allowed = _SCATTERS * np.nan_to_num(y.std(axis=0, ddof=1))
+            self._size = np.nan_to_num(abs(y[0])) + self._allowed + 1e-300
+        return self._allowed
+
     def _is_mended(self, shelf: Shelf, x: Array, stored: Array) -> bool:
         undefined = ~np.isfinite(stored) & (shelf.columns >= 0)
         return bool(np.isfinite(self._repeat(x)[0][undefined]).any())
@@ -83,9 +99,11 @@ class ModelCheck:
         self, file: JournalFile, shelf: Shelf, x: Array, stored: Array, allowed: Array
     ) -> None:
         fresh, reason = self._repeat(x)
-        with np.errstate(invalid="ignore"):
-            same = (abs(fresh - stored) <= allowed) | ~(np.isfinite(fresh) | np.isfinite(stored))
-        if not (same := same | (shelf.columns < 0)).all():
+        gaps = np.where(np.isfinite(fresh) | np.isfinite(stored), abs(fresh - stored), 0.0)
+        gaps[shelf.columns < 0] = 0.0
+        if not (same := gaps <= allowed).all():
+            same |= gaps <= self._scatter(x) * np.maximum(abs(fresh), self._size) / self._size
+        if not same.all():
             row = int(np.argmin(same))
             names = [v.name for v in self._model.outputs for _ in range(prod(v.shape))]
             now = f"fails ({reason})" if reason else f"gives {fresh[row]:.10g}"
@@ -157,7 +175,15 @@ def _tolerance(x: Array, y: Array, run: int) -> Array:
     near = [i for i in np.argsort(distances)[: _NEIGHBOURS + 1] if distances[i]]
     slopes = np.nan_to_num(abs(y[near] - y[run])) / distances[near, None]
     typical = np.quantile(slopes, 0.5, axis=0, method="lower") if near else 0.0
-    return _SAME * np.maximum(np.nan_to_num(abs(y[run])), typical)
+    sizes = np.nan_to_num(abs(y[run]))
+    return np.maximum(_SAME * np.maximum(sizes, typical), _last_digit(y, sizes))
+
+
+def _last_digit(y: Array, sizes: Array) -> Array:
+    """Return a little over one unit of the last printed digit, which round-off can flip."""
+    digits = np.array([printed_digits(column[:_REPEATS]) or 0 for column in y.T])
+    units = 10.0 ** (np.floor(np.log10(sizes + 1e-300)) + 1 - digits)
+    return np.where(digits >= _FEWEST_DIGITS, 1.5 * units, 0.0)
 
 
 def _agree(stored: Array, fresh: Array, scale: Array) -> bool:

@@ -12,7 +12,15 @@ import numpy as np
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._cache import point_key
 from rbdo_mdao.evaluation._dispatcher import Calls
-from rbdo_mdao.evaluation._model import WORKER_DIED, BoundModel, Piece, Runs, Variable, gather
+from rbdo_mdao.evaluation._model import (
+    TIMED_OUT,
+    WORKER_DIED,
+    BoundModel,
+    Piece,
+    Runs,
+    Variable,
+    gather,
+)
 from rbdo_mdao.evaluation.journal._check import Limits, ModelCheck
 from rbdo_mdao.evaluation.journal._file import JournalFile, Shelf, Signature
 
@@ -150,7 +158,9 @@ class Journal(BoundModel):
 
         results = ((x[i], y[i], reason(i)) for i in range(len(x)))
         self._file.add(
-            "run", self._number, (r for r in results if not r[2].startswith(WORKER_DIED))
+            "run",
+            self._number,
+            (r for r in results if not r[2].startswith((WORKER_DIED, TIMED_OUT))),
         )
 
     def _stored_run(self, x: Array, rows: Indices | slice) -> tuple[Array, str] | None:

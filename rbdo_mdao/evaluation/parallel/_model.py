@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from math import ceil
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,19 @@ def check_executor(executor: Any) -> None:
         raise ValueError(f"executor must be at least 1 process, or None, but is {executor!r}.")
 
 
+def check_timeout(timeout: Any, executor: Any = None) -> None:
+    """Refuse what is neither None nor a time, or cannot be enforced."""
+    if timeout is None:
+        return
+    if isinstance(timeout, bool) or not (isinstance(timeout, Real) and 0 < float(timeout) < np.inf):
+        raise ValueError(f"timeout must be a positive number of seconds, or None, not {timeout!r}.")
+    if isinstance(executor, Executor):
+        raise ValueError(
+            f"timeout={timeout!r} cannot end a run on a {type(executor).__name__}. Give executor a "
+            "number of local processes, or limit the time inside the model."
+        )
+
+
 class ParallelModel(BoundModel):
     """The model ``bound``, of which each worker builds a copy from the other arguments."""
 
@@ -50,17 +63,17 @@ class ParallelModel(BoundModel):
         outputs: Sequence[Request],
         executor: Executor | int,
         bundle: bool = True,
+        timeout: float | None = None,
     ) -> None:
         # Without bundling, a kill loses no finished run that waited for others in its job.
-        self._job_seconds = _JOB_SECONDS if bundle else 0.0
+        self._job_seconds = _JOB_SECONDS if bundle and timeout is None else 0.0
         super().__init__(bound.inputs, bound.outputs, bound.derivatives, bound.step)
         self.shapes_known, self.row_by_row = bound.shapes_known, bound.row_by_row
         self.points_per_run, self.advice = bound.points_per_run, bound.advice
         self._bound, self._executor = bound, executor
         files = files_of(bound.external_codes) if bound.external_codes else None
-        self._open(
-            Recipe(model, inputs, outputs, self.outputs if self.shapes_known else None, files)
-        )
+        resolved = self.outputs if self.shapes_known else None
+        self._open(Recipe(model, inputs, outputs, resolved, files, timeout))
         self._runs_per_job = 1
         self._lost = 0
         self._batch: object = None
@@ -84,6 +97,7 @@ class ParallelModel(BoundModel):
         # On a worker too: a run in this process could leave pipes or threads for the others.
         [(_, answer)] = self._do(iter([Job("probe", np.arange(1), x[None])]))
         self.close()
+        answer = None if answer and answer.timed_out else answer
         if answer and isinstance(answer.result, Exception):
             raise answer.result
         runs, self.outputs[:] = answer.result if answer else (None, self.outputs)
@@ -96,8 +110,8 @@ class ParallelModel(BoundModel):
 
     def stream(self, x: Array) -> Iterator[Piece]:
         for job, answer in self._do(self._share_out(x)):
-            if answer is None:
-                reason = f"{WORKER_DIED} twice at this point"
+            if answer is None or answer.timed_out:
+                reason = str(_result(answer))
                 yield job.rows, np.full((1, self.output_size), np.nan), {0: reason}
             elif isinstance(answer.result, Exception):
                 self.close()
@@ -118,11 +132,11 @@ class ParallelModel(BoundModel):
     def jacobians(self, x: Array) -> Iterator[tuple[int, Array | Exception]]:
         jobs = (Job("jacobian", np.array([row]), x[[row]]) for row in range(len(x)))
         for job, answer in self._do(jobs):
-            yield int(job.rows[0]), _derivatives(answer)
+            yield int(job.rows[0]), _result(answer)
 
     def _one(self, job: Job) -> Array:
         [(_, answer)] = self._do(iter([job]))
-        if isinstance(found := _derivatives(answer), Exception):
+        if isinstance(found := _result(answer), Exception):
             raise found
         return found
 
@@ -160,7 +174,7 @@ class ParallelModel(BoundModel):
                 if answer is None and len(job.x) > 1 and self.points_per_run == 1:
                     singles = (Job("run", job.rows[[i]], job.x[[i]]) for i in range(len(job.x)))
                     retries += [replace(single, retried=True) for single in singles]
-                elif answer is None and len(job.x) > 1:
+                elif (answer is None or answer.timed_out) and len(job.x) > 1:
                     halves = np.array_split(np.arange(len(job.x)), 2)
                     again += [Job("run", job.rows[half], job.x[half]) for half in halves]
                 elif answer is None and not job.retried:
@@ -184,7 +198,7 @@ class ParallelModel(BoundModel):
             )
 
 
-def _derivatives(answer: Answer | None) -> Array | Exception:
+def _result(answer: Answer | None) -> Array | Exception:
     return answer.result if answer else om.AnalysisError(f"{WORKER_DIED} twice at this point")
 
 

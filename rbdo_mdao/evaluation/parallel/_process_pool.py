@@ -15,10 +15,14 @@ import weakref
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from math import inf
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
+from openmdao.api import AnalysisError
+
+from rbdo_mdao.evaluation._model import TIMED_OUT
 from rbdo_mdao.evaluation.parallel import _starting as starting
 from rbdo_mdao.evaluation.parallel._executor_pool import Parcel, refusal
 from rbdo_mdao.evaluation.parallel._worker import Answer, Job, Recipe, Worker
@@ -32,6 +36,7 @@ class _Process:
     pipe: Connection
     job: Job | None = None
     last_point: bytes = b""
+    deadline: float = inf
 
 
 class ProcessPool:
@@ -60,7 +65,7 @@ class ProcessPool:
         point = job.x[-1].tobytes()
         there = [worker for worker in idle if worker.last_point == point]
         worker = (there or idle or [self._start()])[0]
-        worker.job, worker.last_point = job, point
+        worker.job, worker.last_point, worker.deadline = job, point, inf
         with suppress(OSError):  # `receive` reports the death.
             worker.pipe.send(job)
 
@@ -69,11 +74,15 @@ class ProcessPool:
         while True:
             busy = [(worker, worker.job) for worker in self._workers if worker.job]
             # With a timeout, since a child of a dead worker may keep its pipe open.
-            ready = wait([worker.pipe for worker, _ in busy], timeout=1.0)
+            soonest = min(worker.deadline for worker, _ in busy) - time.monotonic()
+            ready = wait([worker.pipe for worker, _ in busy], timeout=min(max(soonest, 0), 1.0))
             for worker, job in busy:
                 if worker.pipe in ready:
                     with suppress(EOFError, OSError):
                         answer = worker.pipe.recv()
+                        if answer is None:  # The model is built, and the run begins.
+                            worker.deadline = time.monotonic() + (self._recipe.timeout or inf)
+                            continue
                         if isinstance(answer, Exception):  # It could not load the model.
                             self._discard(worker)
                             self._unsendable = answer
@@ -83,6 +92,10 @@ class ProcessPool:
                         # To the back of the queue, so that the latest points stay held the longest.
                         self._workers.sort(key=lambda other: other is worker)
                         return job, answer
+                elif time.monotonic() > worker.deadline:
+                    self._discard(worker)
+                    reason = f"{TIMED_OUT} after timeout={self._recipe.timeout:g} seconds"
+                    return job, Answer(AnalysisError(reason), timed_out=True)
                 elif worker.process.is_alive():
                     continue
                 self._discard(worker)
@@ -141,7 +154,7 @@ def _serve(parcel: Parcel, pipe: Connection, shared: list[tuple[int, bool]]) -> 
     multiprocessing.current_process().daemon = False  # The model may start processes too.
     starting.cut(shared)
     try:
-        worker = Worker(parcel.open())
+        worker = Worker(recipe := parcel.open())
     except TypeError as error:
         pipe.recv()
         pipe.send(TypeError(str(error)))
@@ -163,7 +176,7 @@ def _serve(parcel: Parcel, pipe: Connection, shared: list[tuple[int, bool]]) -> 
     threading.Thread(target=leave_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:
-            answer = worker.do(pipe.recv())
+            answer = worker.do(pipe.recv(), lambda: pipe.send(None) if recipe.timeout else None)
             if shared and isinstance(answer.result, OSError):
                 answer.result.add_note(
                     "Workers cannot share a program that the script had already started. Let each "

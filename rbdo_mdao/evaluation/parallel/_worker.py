@@ -8,7 +8,7 @@ import time
 import traceback
 import uuid
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -45,6 +45,8 @@ class Recipe:
     resolved: list[Variable] | None
     #: None for a model that runs no external program.
     files: Files | None
+    #: The seconds after which a job on a local worker is ended.
+    timeout: float | None = None
     home: Path = field(default_factory=Path.cwd)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -66,6 +68,7 @@ class Answer:
 
     result: Any
     seconds: float = 0.0
+    timed_out: bool = False
 
 
 class Worker:
@@ -77,10 +80,12 @@ class Worker:
         self._scratch: Path | None = None
         self._folder: Path | None = None
 
-    def do(self, job: Job) -> Answer:
+    def do(self, job: Job, begun: Callable[[], None] = lambda: None) -> Answer:
+        """`begun` is called once the model is built."""
         try:
             with self._in_own_folder():
                 model = self._model = self._model or self._build()
+                begun()
                 start = time.perf_counter()
                 return Answer(_call(model, job), time.perf_counter() - start)
         except Exception as error:

@@ -89,6 +89,8 @@ class CorrectedMethod(SearchMethod):
         @cache
         def derivative() -> Array:
             along = beta.derivative()
+            if plane.point.noise:  # It hides how the shape changes.
+                return (found.by_beta - 1) * along
             return (found.by_beta - 1) * along + kept.get(through_shape, found.shape, plane, along)
 
         shift = Value(found.index - beta.value, derivative)

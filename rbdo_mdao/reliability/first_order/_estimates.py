@@ -12,6 +12,7 @@ from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
+from rbdo_mdao.reliability._noise import WITHIN
 from rbdo_mdao.reliability._two_sided import either_side
 from rbdo_mdao.reliability.first_order._entries import Entries
 from rbdo_mdao.reliability.first_order._screening import (
@@ -26,6 +27,7 @@ from rbdo_mdao.reliability.search._local import Search, Stop
 
 # Models tend to break far out, where the exact index decides nothing.
 _BEYOND_TARGET = 9.0
+_BLURRED = 0.05  # The share of an index by which noise may move it before it is doubtful.
 _FIRST_REACH = 12.0  # Without a target, a search goes on from here only if it expects the limit.
 
 
@@ -236,12 +238,22 @@ def _short_of_failed_runs(finder: Finder, found: Search, target: float, memory: 
 
 
 def _estimate(found: Search, index: Value) -> Estimate:
-    estimate = Estimate(index, u=found.point.u, downhill=found.point.downhill)
+    point = found.point
+    # A search that ends at an angle to the true design point overstates the index.
+    blur = WITHIN * point.blur.value + point.radius * point.blur.slope**2
+    estimate = Estimate(index, u=point.u, downhill=point.downhill, blur=blur)
+    if found.stop is Stop.CONVERGED and blur > _BLURRED * max(abs(index.value), 1.0):
+        message = (
+            f"the model's noise may have moved the index by {blur:.1g}; use Kriging, which smooths "
+            "over it, or verify"
+        )
+        return replace(estimate, status=Status.DOUBTFUL, message=message)
     if found.stop is Stop.CONVERGED:
         return estimate
     message = (
         "the design-point search ran out of iterations; raise maxiter"
         if found.stop is Stop.MAXITER
-        else "the design-point search stalled; the output may have a kink, a jump or noise there"
+        else "the design-point search stalled; the output may have a kink or a jump there, or the "
+        "model's step may be too short for its noise. Use verify, Kriging or LineSampling"
     )
     return replace(estimate, status=Status.UNCONVERGED, message=message)

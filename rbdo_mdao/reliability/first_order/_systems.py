@@ -170,6 +170,8 @@ def _corner(members: list[_Member], rough: float, memory: Memory) -> tuple[_Part
 
 def _change_along(limit: LimitState, point: Point, way: Array) -> tuple[Array, Array]:
     """Return the derivatives of dg/du and dg/dp along `way`."""
+    if point.noise.slope:  # Differences of differences would be all noise.
+        return np.zeros(way.size), np.zeros(limit.response.p.size)
     step = _STEP / (float(np.linalg.norm(way)) or 1.0)
     there = point.u + step * way
     d_sensitivity = limit.sensitivity(there) - limit.sensitivity(point.u)

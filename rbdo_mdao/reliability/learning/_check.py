@@ -12,6 +12,7 @@ from numpy.linalg import norm
 from scipy.special import stdtrit
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._noise import WITHIN
 from rbdo_mdao.reliability.learning._learner import Learner
 from rbdo_mdao.reliability.learning._outlook import LAYER, Outlook, projected, resampled
 from rbdo_mdao.reliability.sampling._budget import fails
@@ -23,6 +24,7 @@ _WORTH_CONFIRMING, _LEFT_OF_A_MISS = 0.03, 0.5  # a distance in u, and a share o
 _SLIGHT, _OUTLIER = 0.06, 5.0  # a distance that is never a surprise, and a factor that is one
 _SMOOTH = 0.03  # of the fall of g from the centre
 _ON_THE_WAY = np.array([0.75, 0.45, 0.9, 0.6])  # where audits lie, between centre and surface
+_LEFT_BEYOND = (0.01, 0.3)  # the share of a line's probability beyond an audit of an edge
 _KEPT_MARGIN = 0.4  # The share of its predicted distance from the limit that an audit must have.
 
 
@@ -62,6 +64,11 @@ class SurfaceCheck:
         self._areas = outlook.weights[layer] * np.minimum(denser, 10.0) / (2 * LAYER)
         #: Each run's estimate of the true probability less the learned one, and its distance.
         self.misses, self.distances, self._blurs = np.zeros((3, 0))
+        self._on_edge = np.zeros(0, dtype=bool)
+        self._noise = self._learned.noise(points[0])
+        #: The noise of a run's distance, and whether runs beyond an edge have all failed.
+        self.blur = self._noise / (float(norm(self._learned.tangents(points[:1])[1])) + 1e-300)
+        self.edges_hold = True
         self.true, self._roots, self._confirmed = np.zeros(0), np.zeros((0, size)), 0
 
     @property
@@ -74,9 +81,11 @@ class SurfaceCheck:
 
         Such a one shows a part that has not been learnt, and may stand for far more than its share.
         """
-        sizes = abs(self.distances)
-        usual = _OUTLIER * np.maximum(self._blurs, np.median(sizes))
-        return bool((sizes < np.clip(usual, _SLIGHT, _FARTHEST)).all())
+        sizes, medians = abs(self.distances), np.zeros(self.distances.size)
+        for kind in np.unique(self._on_edge):
+            medians[self._on_edge == kind] = np.median(sizes[self._on_edge == kind])
+        usual = _OUTLIER * np.maximum(self._blurs, medians)
+        return bool((sizes < np.clip(usual, _SLIGHT, _FARTHEST) + _OUTLIER * self.blur).all())
 
     def add(self, count: int) -> None:
         """Half the runs go by probability alone, and half by the errors that are expected."""
@@ -92,7 +101,12 @@ class SurfaceCheck:
         chosen = order[resampled(chances[order], count, self._rng)]
         u = self._u[chosen]
         g, slopes = self._learned.tangents(u)
-        slope, true = norm(slopes, axis=1) + 1e-300, self._true(u)
+        slope, on_edge = norm(slopes, axis=1) + 1e-300, self._learned.edge_at(u) >= 0
+        on_edge &= not self.level
+        true = np.empty(count)
+        true[~on_edge], self._on_edge = self._true(u[~on_edge]), np.r_[self._on_edge, on_edge]
+        if on_edge.any():
+            true[on_edge] = slope[on_edge] * self._edge_distances(u[on_edge], slopes[on_edge])
         distances = (true - g) / slope
         thinning = np.exp(np.clip(distances * np.sum(u * slopes, axis=1) / slope / 2, -5, 5))
         misses = -distances * thinning * self._areas[chosen] * chances.sum() / chances[chosen]
@@ -107,9 +121,10 @@ class SurfaceCheck:
         """
         sizes = np.where(self._confirmed < np.arange(self.true.size) + 1, abs(self.distances), 0)
         self._confirmed = self.true.size
+        sizes = np.where(self._on_edge, 0.0, sizes - 2 * WITHIN * self.blur)
         worst = [i for i in np.argsort(-sizes)[: min(most, 2)] if sizes[i] > _WORTH_CONFIRMING]
         left = abs(self._true(self._roots[worst])) if worst else np.zeros(0)
-        return bool((left < _LEFT_OF_A_MISS * abs(self.true[worst])).all())
+        return bool((left < _LEFT_OF_A_MISS * abs(self.true[worst]) + WITHIN * self._noise).all())
 
     @property
     def half_width(self) -> float:
@@ -131,14 +146,15 @@ class SurfaceCheck:
         ends = self._u[resampled(self._areas, short, self._rng)]
         u = np.vstack([inner, np.resize(_ON_THE_WAY, short)[:, None] * ends])
         (g, slopes), true = self._learned.tangents(u), self._true(u)
-        slope, misses = norm(slopes, axis=1), np.nan_to_num(abs(true - g))
-        least = _KEPT_MARGIN * abs(g) - LAYER * slope
+        slope, misses = norm(slopes, axis=1), np.nan_to_num(abs(true - g)) - WITHIN * self._noise
+        least = _KEPT_MARGIN * abs(g) - LAYER * slope - WITHIN * self._noise
         agrees = np.where(np.isnan(true), g < 0, np.sign(g) * true > least)
+        undefined = float(np.isnan(true[:deep]) @ np.sqrt(left) / (np.sqrt(left).sum() or 1))
         return Audit(
             passed=bool(agrees.all()),
             uneven=bool((misses > _KEPT_MARGIN * abs(g) + _SLIGHT * slope)[:deep].any()),
             rough=bool((misses[deep:] > _SMOOTH * max(abs(self._centre), slope.max())).any()),
-            failed_runs=float(np.isnan(true[:deep]) @ np.sqrt(left) / (np.sqrt(left).sum() or 1)),
+            failed_runs=max(undefined, self._beyond_edges()),
         )
 
     @property
@@ -146,8 +162,27 @@ class SurfaceCheck:
         """Whether a run at a raised level missed by enough to be on the flank of a pole."""
         return bool((abs(self.true - self.level) > _SMOOTH * abs(self._centre - self.level)).any())
 
+    def _beyond_edges(self) -> float:
+        """Return the share of the learned pf that lies beyond the edges."""
+        outlook, edges = self._outlook, self._learned.edges
+        if not (edges and outlook.pf):
+            return 0.0
+        x = self._learner.frame.inputs(outlook.v)
+        return float(outlook.weights @ np.any([e.heights(x) < 0 for e in edges], 0)) / outlook.pf
+
+    def _edge_distances(self, u: Array, slopes: Array) -> Array:
+        """Bisect for the edges. Beyond one, signs alone show that there is no way back to safety."""
+        learner, ways = self._learner, -slopes / norm(slopes, axis=1, keepdims=True)
+        distances = learner.measure_edges(learner.frame.padded(u))
+        depths = -np.log(self._rng.uniform(*_LEFT_BEYOND, len(u))) / np.maximum(norm(u, axis=1), 1)
+        with learner.aside():
+            beyond = u + (np.nan_to_num(distances) + depths)[:, None] * ways
+            self.edges_hold &= bool(fails(learner.limit.values(beyond)).all())
+        return distances
+
     def _true(self, u: Array) -> Array:
         """Return the true g; NaN where the model fails, or a member that was not learnt does."""
-        y = self._learner.limit.response.values(u, rows=self._learner.rows)
-        g = self._learned.of_outputs(y[:, self._learned.rows])
+        response = self._learner.limit.response
+        y = response.values(u, rows=self._learner.rows)
+        g = self._learned.of_runs(response.model_inputs(u), y[:, self._learned.rows])
         return np.where(fails(self._learner.limit.of_outputs(y)) & (g >= 0), np.nan, g)

@@ -11,7 +11,7 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._history import Run
 from rbdo_mdao.gaussian_process._fit import Observations
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit, sides_of
-from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS, Chart
+from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS, UNIT, Chart
 from rbdo_mdao.reliability.surrogates._runs import Frame
 
 _MOST_VALUES, _MOST_SLOPES = 400, 600
@@ -79,7 +79,9 @@ class Evidence:
             failing = failing[np.argsort(g[failing])]
             u = self.v[failing, : side.size]
             apart = np.diff(np.c_[abs(u), norm(u, axis=1)], axis=0)
-            if ((np.diff(g[failing]) == 0) & (abs(apart) > _SAME_PLACE).all(axis=1)).any():
+            ties = np.sum((np.diff(g[failing]) == 0) & (abs(apart) > _SAME_PLACE).all(axis=1))
+            rounded = side.noise(np.zeros(side.size))  # Then a few tie by chance.
+            if ties > (max(failing.size / 4, 1) if rounded else 0):
                 return True
         return False
 
@@ -97,9 +99,12 @@ class Evidence:
         chosen = np.flatnonzero(good)[_spread_out(self.chart(self.x[good]), rank)]
 
         slopes: dict[int, Array] = {}
-        for i in chosen.tolist():
+        evaluator = self.frame.response.evaluator
+        # The runs of long steps are kept as they are, and say more than their differences.
+        apart = evaluator.differences and evaluator.steps.length(rows) > UNIT * _SAME_PLACE
+        for i in () if apart and evaluator.steps.chooses else chosen.tolist():
             if self.runs[i].jacobians and len(slopes) * self.chart.columns.size < _MOST_SLOPES:
-                known = self.frame.response.evaluator.past_jacobian(self.runs[i], rows)
+                known = evaluator.past_jacobian(self.runs[i], rows)
                 with np.errstate(all="ignore"):
                     slope = (known[:, self.chart.columns] / self.chart.slopes(self.x[[i]])).T
                 slopes |= {i: slope} if np.isfinite(slope).any() else {}

@@ -1,6 +1,7 @@
 """The training loop: fit, look, and run the model where a wrong sign would change pf most."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +16,7 @@ from rbdo_mdao.gaussian_process._fit import Fit
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._limit_state import LimitState, sides_of
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.learning._edges import edges_of
 from rbdo_mdao.reliability.learning._evidence import Evidence
 from rbdo_mdao.reliability.learning._learned import Learned
 from rbdo_mdao.reliability.learning._outlook import Outlook, design_points
@@ -49,6 +51,8 @@ class Learner:
     ----------
     spread
         The standard deviation in v over which deterministic parameters are to be learnt as well.
+    edges
+        Whether the known edges at which the model stops running are part of the limit state.
     """
 
     def __init__(
@@ -59,7 +63,10 @@ class Learner:
         seed: int,
         rng: np.random.Generator,
         spread: float = 0.0,
+        *,
+        edges: bool = False,
     ) -> None:
+        self._with_edges = edges
         self.limit, self.precision, self.rng = limit, precision, rng
         self.frame, self.rows = (
             Frame(limit.response, 0),
@@ -69,7 +76,7 @@ class Learner:
         self._first_run = limit.response.runs
         #: The radius to which probes have gone, and the v and the x of each.
         self.explored, self.probes = 0.0, np.zeros((2, 0, self.frame.size))
-        self._probe_runs = self._rounds = 0
+        self._aside = self._rounds = 0
         known = self._past.points
         self._radius = _USUAL_RADIUS if known is None else float(norm(known[0])) + 1
 
@@ -80,8 +87,8 @@ class Learner:
 
     @property
     def spent(self) -> int:
-        """The runs made since it began, other than probes."""
-        return self.limit.response.runs - self._first_run - self._probe_runs
+        """The runs made since it began, other than probes. A bisection counts as one."""
+        return self.limit.response.runs - self._first_run - self._aside
 
     def start(self) -> bool:
         """Fit what is known, and return False if there is no good run near the centre."""
@@ -113,7 +120,9 @@ class Learner:
             elif self.doubt <= aim or count <= 0:
                 return self.doubt <= aim
             else:
-                self.run(self.outlook.next_runs(count, self.rng))
+                v = self.outlook.next_runs(count, self.rng)
+                self.run(v[self.learned.edge_at(v) < 0])
+                self.measure_edges(v)
                 self.refit()
                 self._rounds += 1
 
@@ -153,13 +162,31 @@ class Learner:
             evaluator.together(lambda each=each: self._differentiate(each, rows) for each in x)
         return evaluator.values(x, rows=self.rows)[:, self.rows]
 
+    def measure_edges(self, v: Array) -> Array:
+        """Return how far ahead of each point the edge lies that decides there; else NaN."""
+        distances, numbers = np.full(len(v), np.nan), self.learned.edge_at(v)
+        with self.aside():
+            for number in np.unique(numbers[numbers >= 0]):
+                own = numbers == number
+                distances[own] = self.learned.edges[number].measure(self.frame, v[own])
+        self._aside -= int(np.sum(numbers >= 0))
+        return distances
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Leave the runs within out of `spent`."""
+        before = self.limit.response.runs
+        yield
+        self._aside += self.limit.response.runs - before
+
     def suggest(self, points: Sequence[Array]) -> None:
         """Let the search for design points start from these too."""
         self._past.points = np.vstack([*points, self.outlook.points])
         self.refit()
 
     def refit(self) -> None:
-        self.learned = Learned(self.limit, self._evidence(), self._past.fits)
+        edges = [edge for edge in edges_of(self.limit) if self._with_edges and not edge.is_jump]
+        self.learned = Learned(self.limit, self._evidence(), self._past.fits, edges)
         negligible, known = self.precision.negligible, self._past.points
         reach = float(np.clip(-ndtri(negligible / 10), 3, _FARTHEST))
         known = np.zeros((0, self.limit.size)) if known is None else known
@@ -187,15 +214,15 @@ class Learner:
     def _probe(self, radius: float) -> None:
         response, evidence = self.limit.response, self.learned.evidence
         v = self.frame.padded(probes(response, radius, self._seed))
-        x, before = self.frame.inputs(v), response.runs
+        x = self.frame.inputs(v)
         runs, _ = response.evaluator.past(self.rows)
         past = np.reshape([run.x for run in runs], (-1, self.frame.size))
         located = self.frame.locate(past)
         met = (others := standing_in(v, located)) >= 0
         v[met], x[met] = located[others[met]], past[others[met]]
-        response.evaluator.values(x, rows=self.rows)
+        with self.aside():
+            response.evaluator.values(x, rows=self.rows)
         self.explored, self.probes = radius, np.concatenate([self.probes, [v, x]], axis=1)
-        self._probe_runs += response.runs - before
         self._radius = max(self._radius, radius - 1)
         if len(self._evidence().x) != len(evidence.x):
             self.refit()
@@ -208,6 +235,8 @@ class Learner:
         """Return 1 for the points that are nearer to a failed run than to a good one, else 0."""
         evidence = self.learned.evidence
         failed = np.isnan(evidence.y.sum(axis=1))
+        for edge in self.learned.edges:
+            failed &= ~edge.explains(evidence.x)
         if not failed.any():
             return np.zeros(len(v))
         return failed[KDTree(evidence.v).query(v)[1]].astype(float)

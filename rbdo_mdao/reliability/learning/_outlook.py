@@ -105,12 +105,13 @@ def design_points(learned: Learned, known: Array, reach: float, rng: np.random.G
     All searches advance together, from the `known` points, the runs nearest failure, and others.
     """
     evidence, size = learned.evidence, known.shape[1]
-    g = learned.of_outputs(evidence.y[:, np.searchsorted(evidence.rows, learned.rows)])
+    g = learned.of_runs(evidence.x, evidence.y[:, np.searchsorted(evidence.rows, learned.rows)])
     radii = norm(evidence.v, axis=1)
     ran = evidence.v[np.argsort(np.where(g < 0, radii, 1e3 + g))[: _STARTS // 2], :size]
     others = sobol_normals(_STARTS, size, rng)
     others *= min(reach, 4.0) / norm(others, axis=1, keepdims=True)
-    u = _within(np.vstack([np.zeros(size), known, ran, others]), reach)
+    edges = [evidence.frame.locate(edge.points[-1:])[:, :size] for edge in learned.edges]
+    u = _within(np.vstack([np.zeros(size), known, ran, others, *edges]), reach)
     for step in range(_STEPS):
         # Hasofer and Lind's step. Its part along the surface fades, so as to settle in a corner.
         g, slopes = learned.tangents(u)

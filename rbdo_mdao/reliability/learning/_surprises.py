@@ -44,7 +44,7 @@ def leads(learner: Learner, settled: set[bytes]) -> Array:
         learner.limit.of_outputs(learner.limit.response.evaluator.values(x, rows=learner.rows))
     )
 
-    contrary = failing & (np.isnan(g) & (fitted > 0) | (fitted > _EXPLAINED * slope))
+    contrary = failing & (fitted > np.where(np.isnan(g), -_EXPLAINED, _EXPLAINED) * slope)
     typical = _OUTLIER * np.median(abs(miss[is_probe]))
     outlier = is_probe & (miss > max(typical, _UNEXPECTED * centre)) & (predicted > 0)
     outlier &= g < _NEAR_MISS * centre
@@ -52,7 +52,7 @@ def leads(learner: Learner, settled: set[bytes]) -> Array:
     # A fit can pass through a probe and still put the limit on the way there far too late.
     points = learner.outlook.points[radii < index + _MAJOR]
     plain &= (v[:, :size] @ points.T > _FACING * np.sum(points**2, axis=1)).any(axis=1)
-    hiding = is_probe & (g < 0) & ~plain & ~outlier
+    hiding = is_probe & (g < 0) & ~plain & ~outlier & (learned.edge_at(v) < 0)
     _, first = np.unique(x, axis=0, return_index=True)
     new = np.isin(np.arange(len(x)), first) & [point.tobytes() not in settled for point in x]
     found = (contrary | outlier) & new
@@ -71,10 +71,11 @@ def thin_band(learner: Learner) -> Array | None:
     nearest = learner.outlook.points[0] * (0.9 if learner.outlook.pf else 1.0)
     for end in (nearest, oddest * min(1.0, learner.explored / norm(oddest))):
         expected_safe = (learned.values(np.linspace(0, 1, 12)[:, None] * end) > 0).all()
-        if (
-            expected_safe
-            and (band := find_band(learner.limit.values, end, BAND_STRIDE)) is not None
-        ):
+        limit = learner.limit
+        band = (
+            find_band(limit.values, end, BAND_STRIDE, limit.noise(end)) if expected_safe else None
+        )
+        if band is not None:
             return band
     return None
 
@@ -98,5 +99,5 @@ def _stay_behind(learner: Learner, v: Array, g: Array, safe: float) -> Array:
         moved.append(path[step])
         rises.append(along[step] - along[0])
     y = learner.run(np.array(moved), sloped=False)[:, np.searchsorted(learner.rows, learned.rows)]
-    true = learned.of_outputs(y)
+    true = learned.of_runs(learner.frame.inputs(np.array(moved)), y)
     return ~((true > 0) & (abs(true - g - rises) < _SAME_SLOPE * np.abs(rises)))

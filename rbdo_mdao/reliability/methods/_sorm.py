@@ -14,6 +14,7 @@ from rbdo_mdao.reliability.corrections._tangent_plane import TangentPlane
 
 # Steps in u. Each further order of differences needs a longer one to stay above the model's noise.
 _GRADIENT_STEP, _VALUE_STEP, _THIRD_ORDER_STEP = 1e-3, 0.02, 0.05
+_NOISY_STEP = 4.0  # times the fourth root of a measured noise
 # Ratios between a formula's probability and the paraboloid's: where doubt begins, and between
 # which the paraboloid's takes over.
 _DOUBTED, _FADING, _REPLACED = np.log([1.25, 1.5, 2.25])
@@ -125,8 +126,9 @@ def _curvature_matrix(plane: TangentPlane, basis: Array) -> Array:
 
     size = len(basis)
     i, j = np.triu_indices(size, 1)
-    offsets = plane.offsets(_VALUE_STEP * np.vstack([basis, -basis, basis[i] + basis[j]]))
-    ahead, behind, across = np.split(offsets / _VALUE_STEP**2, [size, 2 * size])
+    step = max(_VALUE_STEP, _NOISY_STEP * point.blur.value**0.25)
+    offsets = plane.offsets(step * np.vstack([basis, -basis, basis[i] + basis[j]]))
+    ahead, behind, across = np.split(offsets / step**2, [size, 2 * size])
     matrix = np.diag(ahead + behind)
     matrix[i, j] = matrix[j, i] = across - ahead[i] - ahead[j]
     return matrix

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability._limit_state import LimitState, Response
+from rbdo_mdao.reliability._noise import Noise
 
 #: Up to this many variables, islands and holes are both likely and cheap to look for.
 FEW_VARIABLES = 4
@@ -83,6 +84,9 @@ class Metered(LimitState):
 
     def sensitivity(self, u: Array) -> Array:
         return self.inner.sensitivity(u)
+
+    def noise(self, u: Array) -> Noise:
+        return self.inner.noise(u)
 
     def flipped(self) -> "Metered":
         return replace(self, inner=self.inner.flipped(), trail=[])

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.reliability._noise import WITHIN
 
 #: Returns g at the distance t along each of the given lines.
 Along = Callable[[Indices, Array], Array]
 _MOST_STEPS = 60
+_CLEAR = 12.0  # Times its noise, by which g must change for a secant to say more than a guess.
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,18 @@ class Brackets:
         """1 where a line enters failure, and -1 where it leaves."""
         return np.where(self.g[0] < 0, -1.0, 1.0)
 
-    def refined(self, along: Along, tol: float) -> Roots:
+    def refined(self, along: Along, tol: float, noise: float = 0.0) -> Roots:
         (near, far), signs = self.t, self.signs
         slope = np.nan_to_num(signs * (self.g[0] - self.g[1]) / (far - near), posinf=1.0)
         guess = np.where(np.isfinite(self.g).all(axis=0), near + abs(self.g[0]) / slope, far)
         return find_roots(
-            lambda i, t: signs[i] * along(self.lines[i], t), guess, slope, np.inf, (near, far), tol
+            lambda i, t: signs[i] * along(self.lines[i], t),
+            guess,
+            slope,
+            np.inf,
+            (near, far),
+            tol,
+            noise,
         )
 
 
@@ -70,11 +78,13 @@ def find_roots(
     doubt: Array | float,
     ends: tuple[Array, Array],
     tol: Array | float,
+    noise: float = 0.0,
 ) -> Roots:
     """Return the root of each line, by secant steps that fall back on bisection.
 
     `slope` is that expected of -g, and `doubt` its relative error: a line whose first Newton step
     is surely within `tol` takes one run. A line that fails throughout, or never, gets an end.
+    Within a few times g's `noise` one more Newton step ends the search; the root has that noise.
     """
     low, high = ends
     count, tol = len(guess), np.broadcast_to(tol, guess.shape)
@@ -94,17 +104,21 @@ def find_roots(
                 secant = (last_g[i] - g) / (here - last_t[i])
                 change = abs(np.log(secant / slope[i]))
                 falling = np.isfinite(secant) & (secant > 0)
-                slope[i] = np.where(falling, secant, slope[i])
+                blurred = abs(last_g[i] - g) < _CLEAR * noise
+                slope[i] = np.where(falling & ~blurred, secant, slope[i])
                 # The first change is from a guess, so the length of the secant says more.
                 drift = np.minimum(2 * change, moved) if iteration == 1 else 2 * change
                 error = np.where(falling & (change < 0.6), drift + 0.05, np.inf)
-                measured[i] = np.where(falling, secant, np.nan)
+                measured[i] = np.where(blurred, measured[i], np.where(falling, secant, np.nan))
+                falling |= blurred
             else:
                 falling, error = np.isfinite(g), np.broadcast_to(doubt, g.shape)
             step = g / slope[i]
             target = here + step
             inside = falling & (target >= safe[i]) & (target <= unsafe[i])
-            close = inside & (abs(step) * error < tol[i]) & (abs(step) < 0.25)
+            blur = noise / slope[i]
+            close = inside & (abs(step) * error < tol[i] + blur / 2) & (abs(step) < 0.25)
+            close |= (quiet := abs(g) < WITHIN * noise)
             width = unsafe[i] - safe[i]
             middle = (safe[i] + unsafe[i]) / 2
 
@@ -116,7 +130,7 @@ def find_roots(
         # A step too short to change g would measure no slope.
         least = np.where(close, 0.0, tol[i])
         stepped = here + np.where(is_safe, 1, -1) * np.clip(abs(step), least, longest)
-        newton &= (stepped >= safe[i]) & (stepped <= unsafe[i])
+        newton = newton & (stepped >= safe[i]) & (stepped <= unsafe[i]) | quiet
         last_t[i], last_g[i] = here, g
         t[i] = np.clip(np.where(newton, stepped, blind), low[i], high[i])
         at_end = (safe[i] >= high[i]) | (unsafe[i] <= low[i])

@@ -14,6 +14,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._noise import Noise
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._joint_point import joint_design_point, multipliers
 from rbdo_mdao.reliability.search._local import NearestOnSurface, Point, search, visit
@@ -29,7 +30,8 @@ def design_point_adjoint(limit: LimitState, u: Array, weights: Array, memory: Me
     assert here is not None
     if here.downhill @ u < 0:  # The origin fails.
         limit, here, memory = limit.flipped(), here.flipped(), memory.complement
-    if here.radius < 10 * _SHIFT:  # So near the origin, the limit state is as good as flat.
+    # So near the origin the limit state is as good as flat, and noise would hide how it bends.
+    if here.radius < 10 * _SHIFT or here.noise:
         return (weights @ here.downhill) * limit.sensitivity(u) / here.slope
 
     last = memory.footprints.get("surface")
@@ -56,7 +58,7 @@ def joint_adjoint(limits: Sequence[LimitState], points: list[Point], weights: Ar
         slopes = np.array([limit.sensitivity(moved[0].u) for limit in limits])
         return multipliers(moved, origin)[0] @ slopes
 
-    if np.linalg.norm(weights) <= 1e-6 or not u.any():
+    if np.linalg.norm(weights) <= 1e-6 or not u.any() or any(p.noise for p in points):
         return zero
     return np.nan_to_num(_mixed_derivative(distance_slope, weights))
 
@@ -82,3 +84,6 @@ class _Shifted:
 
     def sensitivity(self, u: Array) -> Array:
         return self.inner.sensitivity(u + self.origin)
+
+    def noise(self, u: Array) -> Noise:
+        return self.inner.noise(u + self.origin)

@@ -6,11 +6,14 @@ import numpy as np
 from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._noise import WITHIN, Noise
 
 BAND_STRIDE = 0.4  # A pole bends g over more than this distance.
 
 
-def find_band(g_at: Callable[[Array], Array], end: Array, stride: float) -> Array | None:
+def find_band(
+    g_at: Callable[[Array], Array], end: Array, stride: float, noise: Noise
+) -> Array | None:
     """Return a point that fails, or fails to run, on the way from the centre to `end`.
 
     A search strides over a thin band of failure, as beside a pole or a resonance. Such a band bends
@@ -25,7 +28,7 @@ def find_band(g_at: Callable[[Array], Array], end: Array, stride: float) -> Arra
     for i in {np.argmax(bends), np.argmax(bends / (usual + 1e-3 * g[0] + 1e-300))}:
         near, values, bend = t[i : i + 3], g[i : i + 3], bends[i]
         for _ in range(14):
-            if bend <= 1e-4 * g[0]:
+            if bend <= 1e-4 * g[0] + WITHIN * np.sqrt(6) * noise.value:
                 break
             near = np.linspace(near[0], near[2], 5)
             values = np.insert(values, [1, 2], g_at(near[1::2, None] * end))

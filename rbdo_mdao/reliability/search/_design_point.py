@@ -8,6 +8,7 @@ from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._noise import WITHIN
 from rbdo_mdao.reliability.search._bands import find_band
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._local import (
@@ -24,6 +25,7 @@ from rbdo_mdao.reliability.search._local import (
 )
 
 _OFF_AXIS = 0.02  # Radians by which a first guess is turned aside.
+_ON_THE_LIMIT = 1e-6  # in u
 _SLOPED = 6.0  # A radius at which bounded variables still have a slope to follow.
 _ELSEWHERE = 0.4  # Directions this far apart may lead to different design points.
 
@@ -130,19 +132,29 @@ class Finder:
 
         If nothing fails within `reach`, return the lowest g there and False.
         """
-        goal = NearestOnSurface(reach, g_centre=self.centre.g)
+        goal = NearestOnSurface(reach, g_centre=self.centre.g, round_off=self._round_off())
         found, on_surface = self._nearest(goal)
         radius, linear = found.point.radius, self.expected_index()
         if self.last or radius < 5 or abs(radius - linear) < 0.01 * radius or linear == np.inf:
             return found, on_surface
         # A first search that ends so far out may have strode over a band of failure.
-        failed = find_band(self.limit.values, min(0.9 * radius, 6) * self.centre.downhill, 0.8)
+        failed = find_band(
+            self.limit.values, min(0.9 * radius, 6) * self.centre.downhill, 0.8, self.centre.noise
+        )
         if failed is not None and (here := visit(self.limit, failed)):
             nearer = search(self.limit, goal, here, Curvature.zero(failed.size), *self._limits)
             if nearer.stop is not Stop.CONVERGED or nearer.point.radius > here.radius:
                 nearer = Search(here, Stop.STALLED, nearer.curvature)
             return nearer, True
         return found, on_surface
+
+    def _round_off(self) -> float:
+        """Return g at the centre if that all but lies on the surface, as a long step confirms."""
+        centre = self.centre
+        if centre.g > _ON_THE_LIMIT * centre.slope:
+            return 0.0
+        fall = centre.g - self.limit.value(0.1 * centre.downhill)
+        return centre.g if centre.g < 100 * _ON_THE_LIMIT * abs(fall) else 0.0
 
     def _nearest(self, goal: NearestOnSurface) -> tuple[Search, bool]:
         reach = goal.reach
@@ -173,11 +185,11 @@ class Finder:
             if point.g > 0 and (radius == goal.reach or low.stop is Stop.BLOCKED):
                 return low, False
             slope = min(point.slope, 10 * self.centre.g)
-            if abs(point.g) < 1e-2 * slope or low.stop is Stop.MAXITER:
+            if point.gap < 1e-2 * slope or low.stop is Stop.MAXITER:
                 found = search(self.limit, goal, point, low.curvature, *self._limits)
                 if found.stop is Stop.CONVERGED:
                     return self._challenged(goal, found), True
-                if abs(point.g) < 1e-4 * slope or low.stop is Stop.MAXITER:
+                if point.gap < 1e-4 * slope or low.stop is Stop.MAXITER:
                     break
             safe, unsafe = (radius, unsafe) if point.g > 0 else (safe, min(radius, point.radius))
             if unsafe - safe < 1e-4:
@@ -261,7 +273,7 @@ class Finder:
         """Return `found`, or a nearer design point if a rival direction fails sooner."""
         for direction in self._rivals(found):
             u = found.point.radius * direction
-            if self.limit.value(u) < -1e-6 * self.centre.g:
+            if self.limit.value(u) < -1e-6 * self.centre.g - WITHIN * found.point.noise.value:
                 other = self._descend(goal, u, warm=False)
                 if other.stop is not Stop.LEFT and other.point.radius < found.point.radius:
                     found = other

@@ -13,12 +13,15 @@ import numpy as np
 from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._noise import CLEAN, WITHIN, Noise
 from rbdo_mdao.reliability.search._curvature import SHORTEST_STEP, Curvature
 
 LONGEST_STEP = 6.0
 # A search that cannot improve on a residual this small has met the model's noise. The error of
 # the index is of the order of the residual squared.
 _NOISE_FLOOR = 2e-3
+_PLAY, _MOST_PLAY = 2.0, 0.3
+_ON_SURFACE = 0.01  # Of g at the centre. No slope, however steep, makes a greater g count as zero.
 
 
 class Landscape(Protocol):
@@ -30,6 +33,9 @@ class Landscape(Protocol):
     def gradient(self, u: Array) -> Array:
         """Return dg/du."""
 
+    def noise(self, u: Array) -> Noise:
+        """Return that of g near a point."""
+
 
 @dataclass(frozen=True)
 class Point:
@@ -38,6 +44,22 @@ class Point:
     u: Array
     g: float
     gradient: Array
+    noise: Noise = CLEAN
+
+    @property
+    def blur(self) -> Noise:
+        """The noise as a distance in u, and as an angle of the gradient."""
+        return self.noise.over(self.slope)
+
+    @property
+    def gap(self) -> float:
+        """By how much g differs from zero, beyond its noise."""
+        return max(abs(self.g) - WITHIN * self.noise.value, 0.0)
+
+    @property
+    def play(self) -> float:
+        """The angle by which noise, and the long steps against it, may have turned the gradient."""
+        return min(_PLAY * max(self.blur.slope, np.sqrt(self.blur.value) / 4), _MOST_PLAY)
 
     @property
     def radius(self) -> float:
@@ -53,7 +75,7 @@ class Point:
         return -self.gradient / (self.slope or 1.0)
 
     def flipped(self) -> "Point":
-        return Point(self.u, -self.g, -self.gradient)
+        return Point(self.u, -self.g, -self.gradient, self.noise)
 
 
 def visit(limit: Landscape, u: Array) -> Point | None:
@@ -62,7 +84,7 @@ def visit(limit: Landscape, u: Array) -> Point | None:
     if np.isnan(g):
         return None
     gradient = limit.gradient(u)
-    return Point(u, g, gradient) if np.isfinite(gradient).all() else None
+    return Point(u, g, gradient, limit.noise(u)) if np.isfinite(gradient).all() else None
 
 
 class Stop(Enum):
@@ -102,7 +124,10 @@ class Goal(Protocol):
         """Return whether another kind of search should take over."""
 
     def residual(self, here: Point) -> float:
-        """Return the dimensionless error of the optimality conditions."""
+        """Return the dimensionless error of the optimality conditions, beyond the noise."""
+
+    def is_met(self, here: Point) -> bool:
+        """Return whether g itself, whatever its gradient says, allows the search to end."""
 
     def step(self, here: Point, curvature: Curvature) -> Step:
         """Return the step that the quadratic model proposes."""
@@ -116,11 +141,11 @@ def search(
         if goal.outside(here):
             return Search(here, Stop.LEFT, curvature)
         residual = goal.residual(here)
-        if residual <= tol:
+        if residual <= tol and goal.is_met(here):
             return Search(here, Stop.CONVERGED, curvature)
         if iteration == maxiter:
             break
-        close = residual <= _NOISE_FLOOR
+        close = residual <= _NOISE_FLOOR + here.play
         there, failed_at = _backtrack(limit, here, goal.step(here, curvature), 3 if close else 10)
         moved = 0.0
         if there is not None:
@@ -128,7 +153,7 @@ def search(
             curvature, here = learn(curvature, here, there), there
         if moved > (0 if close else SHORTEST_STEP):
             continue
-        if close:
+        if close and goal.is_met(here):
             return Search(here, Stop.CONVERGED, curvature)
         if curvature.weights.size:
             curvature = Curvature.zero(here.u.size)
@@ -143,6 +168,8 @@ def learn(curvature: Curvature, here: Point, there: Point) -> Curvature:
     if there.slope == 0 or here.slope == 0:
         return Curvature.zero(here.u.size)
     step = there.u - here.u
+    if norm(there.gradient - here.gradient) < WITHIN * there.noise.slope:
+        return curvature
     if here.downhill @ there.downhill < 0.7:  # Across a valley or a ridge: take g as quadratic.
         change = (there.gradient - here.gradient) / there.slope
         return curvature.scaled(here.slope / there.slope).updated(step, change)
@@ -189,7 +216,10 @@ class LowestInBall:
         if self._on_sphere(here) and free @ here.u < 0:
             free = free - here.u * (free @ here.u) / here.radius**2
         scale = max(here.slope, (self.g_centre - here.g) / max(here.radius, min(self.radius, 1)))
-        return float(norm(free) / (scale or 1.0))
+        return max(float(norm(free) / (scale or 1.0)) - here.play, 0.0)
+
+    def is_met(self, here: Point) -> bool:
+        return True
 
     def step(self, here: Point, curvature: Curvature) -> Step:
         outward = float(here.downhill @ here.u) / self.radius
@@ -238,6 +268,8 @@ class NearestOnSurface:
 
     reach: float
     g_centre: float = field(default=np.inf, kw_only=True)
+    #: A size of g that is as good as zero.
+    round_off: float = field(default=0.0, kw_only=True)
 
     def outside(self, here: Point) -> bool:
         if here.g > 0 and here.radius >= self.reach:
@@ -246,10 +278,12 @@ class NearestOnSurface:
 
     def residual(self, here: Point) -> float:
         aligned = here.radius * here.downhill
-        # On a cliff, or with an absurd gradient, g over its slope is small though g is not.
-        cliff = here.radius > 0.1 and abs(here.g) > 0.1 * self.g_centre
-        askew = norm(here.u - aligned) / max(here.radius, 1)
-        return float(max(abs(here.g) / here.slope, askew, cliff))
+        askew = norm(here.u - aligned) / max(here.radius, 1) - here.play
+        return float(max(here.gap / here.slope, askew, 0.0))
+
+    def is_met(self, here: Point) -> bool:
+        """On a cliff, or with an absurd gradient, g over its slope is small though g is not."""
+        return here.gap <= max(_ON_SURFACE * self.g_centre, self.round_off)
 
     def step(self, here: Point, curvature: Curvature) -> Step:
         normal, gap = here.downhill, here.g / here.slope

@@ -12,7 +12,8 @@ from rbdo_mdao.reliability.surrogates._surrogate import Piece
 
 #: The most inputs of a process. Beyond them, learning takes more runs than sampling does.
 MOST_INPUTS = 40
-_UNIT = 3.0  # standard deviations
+#: Of a chart, in standard deviations.
+UNIT = 3.0
 _MOST_RUNS = 400
 
 
@@ -40,7 +41,7 @@ class Chart:
         pilot = features(np.c_[frame.pilot, np.zeros((len(frame.pilot), frame.size - size))])
         spread = np.r_[pilot.std(axis=0)[:size], (stepped - here)[size:]]
         spread = np.where(spread > 1e-14 * abs(here), spread, np.inf)
-        return cls(features, columns, here[columns], _UNIT * spread[columns])
+        return cls(features, columns, here[columns], UNIT * spread[columns])
 
     def __call__(self, x: Array) -> Array:
         return (self.features(x)[:, self.columns] - self.centre) / self.spread
@@ -64,6 +65,23 @@ class KrigingPiece(Piece):
         own = self.fit.process.gradients(self.chart(x), column)
         slopes[:, self.chart.columns] = factor * own * self.chart.slopes(x)
         return slopes
+
+    @property
+    def scales(self) -> Array:
+        return self.fit.warp.scale
+
+    def scores(self, x: Array, bounds: Array, columns: Indices) -> tuple[Array, Array]:
+        """Return how far some columns lie above their bounds, in errors, and those errors."""
+        z, warp, process = self.chart(x), self.fit.warp, self.fit.process
+        mean, std = process.mean(z), process.std(z)
+        errors = std * warp.scale * warp.stretch(warp.inverse(mean))
+        levels = warp(np.repeat(bounds[:, None], self.rows.size, 1))[
+            np.arange(bounds.size), columns
+        ]
+        return (mean[:, columns] - levels) / std[:, columns], errors[:, columns]
+
+    def covariance(self, x: Array) -> Array:
+        return self.fit.process.covariance(self.chart(x))
 
     def left_out(self, y: Array) -> Array:
         """Return the outputs `y` to which it was fitted, less their predictions from the others."""

@@ -75,6 +75,10 @@ class SurrogateResponse(Response):
         return self._points
 
     @property
+    def is_noisy(self) -> bool:
+        return False
+
+    @property
     def gradient_cost(self) -> int:
         """No cache spares a search its repeated points, so it is allowed what differences get."""
         return self.size
@@ -82,6 +86,9 @@ class SurrogateResponse(Response):
     def values(self, u: Array, *, remember: bool = True, rows: Indices | None = None) -> Array:
         self._points += len(u)
         return self.surrogate.values(self.model_inputs(u))
+
+    def at_inputs(self, x: Array, row: int) -> tuple[float, Array]:
+        return self.surrogate.values(x[None])[0, row], self.surrogate.gradients(x[None], row)[0]
 
     def _derivative(self, u: Array, row: int, columns: Indices) -> Array:
         return self.surrogate.gradients(self.model_inputs(u[None]), row)[0, columns]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability.learning._check import SurfaceCheck
@@ -15,6 +16,7 @@ _CHECKS, _AUDITS, _FEW_CHECKS, _FEW_AUDITS = 10, 6, 4, 2
 _MANY_AUDITS = 24  # where the output within the failure region is not as was learnt
 LEAST_CHECKS, _MOST_CHECKS = 3, 160
 _SURE, _SURE_CHECKS = 0.2, 6  # With so little doubt, in units of the tolerance, these come first.
+_NOISE_ROOM = 3.0  # A 95% interval takes 2, and the noise is known only roughly.
 _ATTEMPTS = 4
 _NARROWEST = 0.6  # Of the tolerance. The hunt is sized for that, and backs no much finer claim.
 
@@ -71,6 +73,8 @@ def _estimate(predictor: Predictor, predicted: Verified, last_call: int) -> Veri
         raise BudgetEndedError
     while True:
         check.add(count)
+        if not check.edges_hold:
+            raise SurpriseError
         pf, done = min(predicted.pf + float(check.misses.mean()), 1.0), check.misses.size
         if not (check.is_as_expected and pf > 0 and check.confirm(last_call - response.runs)):
             return None
@@ -83,7 +87,10 @@ def _estimate(predictor: Predictor, predicted: Verified, last_call: int) -> Veri
         needed = done * check.half_width**2 / room if room > 0 else np.inf
         count = min(max(2 * int(min(needed - done, done) / 2 + 1), 4), last_call - response.runs)
         # More of the same checks, unless training on those so far is likely to be cheaper.
-        if reached or count < 1 or needed > min(3 * _CHECKS + learner.spent, _MOST_CHECKS):
+        # No training removes the model's own noise.
+        for_noise = (_NOISE_ROOM * (1 - ndtri(min(pf, 0.5))) * check.blur * pf / allowed) ** 2
+        most = min(3 * _CHECKS + learner.spent, _MOST_CHECKS) + for_noise
+        if reached or count < 1 or needed > most:
             break
     notes = remarks(predicted.shares if predicted.shares_known else (), audit.failed_runs)
     wanting = 0 if reached else int(np.clip(needed - done, _FEW_CHECKS, _MOST_CHECKS))

@@ -1,6 +1,7 @@
 """The learned probability: train a model, hunt for what it misses, and sample it."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from numpy.linalg import norm
@@ -9,6 +10,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.learning._edges import account_for, edges_of
 from rbdo_mdao.reliability.learning._learner import Learner
 from rbdo_mdao.reliability.learning._surprises import leads, thin_band
 from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Metered, Precision
@@ -47,7 +49,7 @@ class Predictor:
         self._limit, self._seed, self._past = limit, seed, memory.state(_Past)
         # The same draws again would meet runs that have since been learnt, and test nothing.
         rng = np.random.default_rng([seed, limit.response.runs, 1])
-        self.learner = Learner(limit, precision, memory, seed, rng)
+        self.learner = Learner(limit, precision, memory, seed, rng, edges=True)
         self.started, self._aim = False, 1.0
         self._predicted: Verified | None = None
         #: Design points that were found on the true model, where the learned one had none.
@@ -95,10 +97,15 @@ class Predictor:
         learner, past = self.learner, self._past
         runs, y = self._limit.response.evaluator.past(learner.rows)
         x = [run.x for run, row in zip(runs, y, strict=True) if np.isnan(row).any()]
-        if new := [point for point in x if point.tobytes() not in past.in_regions]:
-            v = learner.frame.locate(np.array(new))
+        new = np.reshape(
+            [p for p in x if p.tobytes() not in past.in_regions], (-1, learner.frame.size)
+        )
+        for edge in edges_of(self._limit) if len(new) else ():
+            new = new[~edge.explains(new)] if len(new) else new
+        if len(new):
+            v = learner.frame.locate(new)
             if fails_at_random(
-                self._limit, v[norm(v, axis=1) < MAX_INDEX, : self._limit.size], learner.rng
+                partial(learner.run, sloped=False), v[norm(v, axis=1) < MAX_INDEX], learner.rng
             ):
                 raise SurpriseError
             runs, y = self._limit.response.evaluator.past(learner.rows)
@@ -132,7 +139,8 @@ class Predictor:
             done, short = learner.train(aim, min(allowed, affordable)), affordable <= allowed
             if learner.learned.evidence.has_plateau(learner.learned.sides):
                 raise SurpriseError
-            if (done or short or allowed >= most // 3) and self._hunt(last_call):
+            broken = np.isnan(learner.learned.evidence.y).any()
+            if (done or short or broken or allowed >= most // 3) and self._hunt(last_call):
                 done = learner.doubt <= aim and learner.is_explored
             if done or short:
                 break
@@ -175,6 +183,9 @@ class Predictor:
     def _follow(self, limit: Metered, start: Array, known: list[Array]) -> Array | None:
         """Return the new design point that gradients lead to. Raise if a failure is unexplained."""
         g, centre = limit.value(start), limit.value(limit.centre())
+        with self.learner.aside():
+            if np.isnan(g) and account_for(self._limit, start):
+                return None
         found = None
         if not np.isnan(g):
             found = climb(limit.allowing(search_runs(limit)), start, centre, known, MAX_INDEX)

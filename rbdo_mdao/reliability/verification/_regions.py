@@ -193,7 +193,9 @@ class Survey:
             ends += [] if is_near(downhill, ends) else [downhill]
         limit = self.limit.allowing(self.limit.left, member.limit)
         for end in [*ends, surprise * min(1.0, radius / norm(surprise))]:
-            if (failing := find_band(limit.values_off_centre, end, BAND_STRIDE)) is not None:
+            if (
+                failing := find_band(limit.values_off_centre, end, BAND_STRIDE, limit.noise(end))
+            ) is not None:
                 self._climb(member, failing)
 
     def _climb(self, member: Member, start: Array) -> Array | None:

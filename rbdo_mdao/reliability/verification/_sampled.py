@@ -4,7 +4,7 @@ The failure regions are found first. Then the cheapest estimator whose premises 
 is used: line sampling, importance sampling, and last subset simulation.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,6 @@ from scipy.stats import chi2
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import BudgetEndedError
-from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.sampling._budget import FEW_VARIABLES, Metered, Precision, Tally
 from rbdo_mdao.reliability.sampling._plain import IN_VAIN, PlainSampler
@@ -118,7 +117,7 @@ class Sampled:
             return
         # A model that is singular just on an axis fails with no probability.
         broken = [u for u in self.limit.broken if u.all()]
-        self.sporadic = fails_at_random(self.limit, broken, self.rng)
+        self.sporadic = fails_at_random(self.limit.values, broken, self.rng)
         while self.sporadic and self.plain.count < IN_VAIN:
             plain = self.plain.add(1024)
             if self.plain.broken:
@@ -245,11 +244,13 @@ class Sampled:
         )
 
 
-def fails_at_random(limit: LimitState, broken: Iterable[Array], rng: np.random.Generator) -> bool:
+def fails_at_random(
+    g_at: Callable[[Array], Array], broken: Iterable[Array], rng: np.random.Generator
+) -> bool:
     """Return whether the model runs all round one of the nearest points at which it did not."""
     for u in sorted(broken, key=norm)[:3]:
         steps = _ALL_ROUND * rng.standard_normal((2, u.size))
-        if not np.isnan(limit.values(np.vstack([u + steps, u - steps]))).any():
+        if not np.isnan(g_at(np.vstack([u + steps, u - steps]))).any():
             return True
     return False
 

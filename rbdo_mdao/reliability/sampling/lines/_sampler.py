@@ -39,6 +39,7 @@ class LineSampler:
         self.runs, self._lines, self._side = Runs(limit), lines, side
         #: The lines on which a run failed.
         self.broken = np.zeros(len(lines), dtype=bool)
+        self.noise = limit.noise(lines.feet[0]).value
 
     def once(
         self,
@@ -49,7 +50,10 @@ class LineSampler:
         tol: Array | float,
     ) -> tuple[Crossings, Roots]:
         """Take each line to enter the event once. The roots are one for each, or else an end."""
-        (start, end), roots = ends, find_roots(self._along, guess, slope, doubt, ends, tol)
+        (start, end), roots = (
+            ends,
+            find_roots(self._along, guess, slope, doubt, ends, tol, self.noise),
+        )
         inside = (roots.t == start) & ((roots.last_g < 0) | (start < end))
         which = np.flatnonzero((start < roots.t) & (roots.t < end))
         return Crossings(inside, which, np.ones(which.size), roots[which]), roots
@@ -59,7 +63,7 @@ class LineSampler:
         return Brackets.of_grid(which, t, scan(self._along, which, t))
 
     def refined(self, brackets: Brackets, tol: float) -> Crossings:
-        roots = brackets.refined(self._along, tol)
+        roots = brackets.refined(self._along, tol, self.noise)
         return Crossings(brackets.starts_inside, brackets.lines, brackets.signs, roots)
 
     def _along(self, which: Indices, t: Array) -> Array:

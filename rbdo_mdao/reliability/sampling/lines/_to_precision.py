@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._noise import WITHIN
 from rbdo_mdao.reliability.sampling._budget import Metered, Precision, Tally, fails, interval
 from rbdo_mdao.reliability.sampling.lines._lines import Lines
 from rbdo_mdao.reliability.sampling.lines._pool import Pool, error_of_parts
@@ -193,7 +194,8 @@ class PooledLines:
         inner = (np.arange(count) < deep)[asked]
         g = self.limit.values(crossed.lines.points(t, which)[asked])
         self._audited.append((strata[asked[:deep]], np.isnan(g[inner])))
-        return bool(np.all(fails(g) == inner))
+        unclear = abs(g) < 2 * WITHIN * self.limit.noise(self.pool.points[0]).value
+        return bool(np.all((fails(g) == inner) | unclear))
 
     def _tally(self) -> tuple[Tally | None, float, float]:
         """Return the estimate, and the relative half-widths due to the lines and to the pool."""

@@ -6,6 +6,7 @@ from scipy.special import ndtr
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState
+from rbdo_mdao.reliability._noise import WITHIN
 from rbdo_mdao.reliability.sampling._anchors import NEGLIGIBLE, Anchor
 from rbdo_mdao.reliability.sampling._estimate import weighted_rows
 from rbdo_mdao.reliability.sampling._points import REPLICATES, normal_density, replicated_points
@@ -37,7 +38,7 @@ class Bundle:
         slope = abs(np.nan_to_num(limit.gradient(self._anchor.u) @ ways[j]))
         slope = slope or abs(np.nan_to_num(limit.value(0 * ways[j]))) or 1.0
         self._found = found = self._cross(count, slope)
-        self._abrupt = ~(abs(found.roots.last_g) < _JUMP * slope)
+        self._abrupt = ~(abs(found.roots.last_g) < _JUMP * slope + 2 * WITHIN * self._sampler.noise)
         self.runs = self._sampler.runs
         self.masses = found.probabilities(self._lines.start[:count]) * self._weights
         tails = ndtr(-found.roots.t) * self._weights[found.which]
