@@ -65,16 +65,17 @@ class LocalModel:
         kept: list[Sample] = []
         for earlier in reversed(self.samples):
             if not _same_smooth_piece(earlier, sample, self._unit):
-                break
-            if not np.array_equal(earlier.x, sample.x):
+                return LocalModel([*kept, sample], spread)
+            if self._are_apart(earlier, sample):
                 kept.insert(0, earlier)
-        return LocalModel([*kept, sample][-_REMEMBERED:], spread)
+        return LocalModel([*kept, self._blended(sample)][-_REMEMBERED:], spread)
 
     def following(self, sample: Sample, spread: Array) -> "LocalModel":
         """Return it for a function that is known to be smooth, and so has no far sample dropped."""
         # Two that all but coincide would say more about noise than about curvature.
         kept = [s for s in self.samples if abs((s.x - sample.x) / self._unit).max() > _APART]
-        return LocalModel([*kept, sample][-2 * _REMEMBERED :], spread)
+        kept = [earlier for earlier in kept if self._are_apart(earlier, sample)]
+        return LocalModel([*kept, self._blended(sample)][-2 * _REMEMBERED :], spread)
 
     def at(self, x: Array) -> Sample:
         """Return the model's value and gradient."""
@@ -109,6 +110,30 @@ class LocalModel:
         model.samples = [replace(sample, value=sample.value + rise) for sample in self.samples]
         model.latest = model.samples[-1]
         return model
+
+    def _are_apart(self, a: Sample, b: Sample) -> bool:
+        """Return whether curvature would show between two samples, above their noise."""
+        errors, size = np.linalg.norm(
+            [np.hypot(a.errors, b.errors) * self._unit, self._slopes], axis=1
+        )
+        return bool(
+            size * np.linalg.norm((a.x - b.x) / self._unit) > errors
+            or (not errors and (a.x != b.x).any())
+        )
+
+    def _blended(self, sample: Sample) -> Sample:
+        """Return a sample whose noisy slopes are averaged with those expected there."""
+        if not np.any(sample.errors) or np.array_equal(sample.x, self.latest.x):
+            return sample
+        expected = self.at(sample.x).gradient
+        drift = abs(expected) + np.linalg.norm(self._slopes) / abs(self._unit) / np.sqrt(
+            expected.size
+        )
+        doubts = np.hypot(self.latest.errors, drift * self.distance(sample.x))
+        gains = doubts**2 / (doubts**2 + np.square(sample.errors))
+        gains[abs(sample.gradient - expected) > WITHIN * np.hypot(doubts, sample.errors)] = 1.0
+        gradient = expected + gains * (sample.gradient - expected)
+        return replace(sample, gradient=gradient, errors=np.sqrt(gains) * sample.errors)
 
     def _intervening(self, x: Array) -> tuple[Array, Array]:
         """Return the variables in which the model is quadratic, and their derivatives in x."""

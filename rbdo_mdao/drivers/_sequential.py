@@ -30,8 +30,8 @@ _NEARLY_FEASIBLE = 0.1
 _PATIENCE = 4  # Cycles without progress toward feasibility before giving up.
 _PROGRESS = 0.98  # A violation must fall below this share of the least so far to count as such.
 _STRIDE = 0.05  # A design that a move limit this wide holds back is still on its way.
-# Noise feigns a gain of about this share of its ratio to the scatter, and no more is put down to it.
-_NOISY_GAIN, _MOST_NOISY_GAIN = 0.5, 1.5e-3
+# Noise feigns a gain of about this many roots of its ratio to the scatter, and of at most this.
+_NOISY_GAIN, _MOST_NOISY_GAIN = 0.03, 3e-3
 _SHORT_STEP = 0.01  # With move limits this narrow, narrower ones would find no other way.
 
 
@@ -146,12 +146,16 @@ class SequentialDriver(om.ScipyOptimizeDriver):
 
     def _converge(self) -> None:
         """Converge, and again from any feasible design on the way that was cheaper."""
-        self._descend()
-        while (x := self._feasible.take_cheaper(*self._optimum)) is not None:
+        while True:
+            try:
+                self._descend()
+            finally:
+                self._space.untether()
+            if (x := self._feasible.take_cheaper(*self._optimum)) is None:
+                return
             self._say("a cheaper design was seen, and the search returns to it.")
             self._limits.narrow()
             self._x = x
-            self._descend()
 
     def _descend(self) -> None:
         """Cycle on local models of a study's nominal outputs, or on true ones if those stall."""
@@ -197,12 +201,18 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             problem = self._subproblem(x)
             new = self._optimize(problem)
             if self._is_optimal(here, new, problem):
-                self._optimum = float(here.objective), problem.unit
+                noise = _MOST_NOISY_GAIN * problem.unit * self._at_noise
+                self._optimum = float(here.objective) - noise, problem.unit
                 return
             error = max(abs(self._gain(here, new, problem)), here.violation / MARGIN_SLOPE)
-            self._at_noise = self._at_noise or self._is_at_noise(here, new, problem)
             onward = self._strides(x, new.x) and not self._limits.turns_back(x, new.x)
-            if not onward and stall.after(error):
+            stalled = not onward and stall.after(error)
+            if not self._at_noise and self._is_at_noise(here, new, problem, stalled):
+                self._at_noise = True
+                self._space.tether(x, problem.size)
+                self._limits.reopen()
+                continue
+            if stalled:
                 self._turn_safer()
             violations = [] if new.optimal else [*violations, here.violation]
             if not self._is_stuck(violations, x, new.x):
@@ -279,15 +289,21 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         small = gain <= (0.1 if self._modelled else 10) * self.options["tol"]
         return bool(new.optimal and settled and small and here.violation <= FEASIBLE)
 
-    def _is_at_noise(self, here: Responses, new: Solution, problem: Subproblem) -> bool:
+    def _is_at_noise(
+        self, here: Responses, new: Solution, problem: Subproblem, stalled: bool
+    ) -> bool:
         """Return whether further runs would only move the design to and fro."""
-        least = min(
-            _NOISY_GAIN * max((plan.noise for plan in self._plans), default=0), _MOST_NOISY_GAIN
-        )
-        settled = least and new.optimal and all(plan.settled for plan in self._plans)
-        if not (settled and abs(self._gain(here, new, problem)) < least):
+        noise = max((plan.noise for plan in self._plans), default=0.0)
+        if not (noise and new.optimal):
             return False
-        return self._space.distance_to_feasible(problem.start, problem.size) < 3 * least
+        least = min(_NOISY_GAIN * np.sqrt(noise), _MOST_NOISY_GAIN)
+        near = self._space.distance_to_feasible(problem.start, problem.size) < 3 * least
+        if stalled:
+            return bool(
+                near and abs(here.objective - new.responses.objective) < 3 * least * problem.unit
+            )
+        settled = all(plan.settled for plan in self._plans)
+        return bool(near and settled and abs(self._gain(here, new, problem)) < least)
 
     def _subproblem(self, x: Array) -> Subproblem:
         size = self._limits.size(x)

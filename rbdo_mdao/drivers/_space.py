@@ -12,6 +12,7 @@ from rbdo_mdao.evaluation import _openmdao_private as private
 
 #: How fast a typical margin changes, per relative change of the design.
 MARGIN_SLOPE = 10.0
+_STIFFNESS = 5.0  # A variable that nothing else holds goes one over this share of its size.
 _PLAINLY = 1e-3  # A violation in the driver's scaling, and relative to a bound that exceeds 1.
 
 
@@ -66,6 +67,7 @@ class DesignSpace:
         #: The size against which each inequality that is made of a probability is judged.
         self._scales = np.ones(self._of_pf.sum())
         self._linear_rows: Array | None = None
+        self._tether = self.start, np.zeros(self.start.size)
         self._known: tuple[Array, Responses] | None = None
         self._known_slopes: Responses | None = None
 
@@ -85,14 +87,29 @@ class DesignSpace:
         inequalities = found.inequalities.copy()
         # Where it is far from met, this is about the logarithm of the probability.
         inequalities[self._of_pf] = np.arcsinh(inequalities[self._of_pf] / self._scales)
-        return replace(found, inequalities=inequalities)
+        centre, stiffness = self._tether
+        pull = stiffness @ (x - centre) ** 2 / 2
+        return replace(found, objective=found.objective + pull, inequalities=inequalities)
 
     def derivatives(self, x: Array) -> Responses:
         slopes = self._plain_slopes(x)
         assert self._known is not None
         inequalities, values = slopes.inequalities.copy(), self._known[1].inequalities
         inequalities[self._of_pf] /= np.hypot(values[self._of_pf], self._scales)[:, None]
-        return replace(slopes, inequalities=inequalities)
+        centre, stiffness = self._tether
+        pull = stiffness * (x - centre)
+        return replace(slopes, objective=slopes.objective + pull, inequalities=inequalities)
+
+    def tether(self, x: Array, size: Array) -> None:
+        """Add to the objective a spring toward `x`, for models that are not to be followed far.
+
+        It holds against errors of a slope, and gives way to a constraint that has moved.
+        """
+        prices = abs(self._plain_slopes(x).objective * size)
+        self._tether = x, _STIFFNESS * np.maximum(prices, prices.mean() / 10) / size**2
+
+    def untether(self) -> None:
+        self._tether = self.start, np.zeros(self.start.size)
 
     def rescale(self, x: Array, size: Array) -> Responses:
         """Judge what is made of a probability on its own scale at `x`, and return the values there.

@@ -178,10 +178,9 @@ class TrackedEntry:
 def _on_edge(edge: Edge, response: Response, radius: float) -> Tracker:
     limit = edge.limit(response)
     tracker = Tracker(limit, radius, np.zeros(response.size), Family())
-    for _ in range(2):
-        tracker = Tracker(
-            limit, radius, tracker.direction * min(radius + tracker.margin, 2 * radius), Family()
-        )
+    if tracker.margin < 2 * _NEAR_EDGE:
+        foot = tracker.direction * max(radius + tracker.margin, 0.0)
+        tracker = Tracker(limit, radius, foot, Family())
     tracker.active = False
     return tracker
 

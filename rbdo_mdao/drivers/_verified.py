@@ -301,6 +301,14 @@ class VerifiedDriver(SequentialDriver):
             self._cut_short = self._corrects_only and not converged
         return super()._is_optimal(here, new, problem)
 
+    def _is_at_noise(
+        self, here: Responses, new: Solution, problem: Subproblem, stalled: bool
+    ) -> bool:
+        held = (
+            self._corrects_only and any(plan.noise for plan in self._plans) and not self._modelled
+        )
+        return held or super()._is_at_noise(here, new, problem, stalled)
+
     def _measurement(self, watch: Watch) -> Measurement:
         return watch.measurement(self.options["rtol"], self.options["seed"], self._learns)
 

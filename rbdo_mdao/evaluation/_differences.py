@@ -20,11 +20,14 @@ class Stencil:
         Typical variation: about a standard deviation, or a tenth of a parameter's value.
     lower, upper : ndarray
         The support, which no step leaves.
+    random : int, optional
+        How many of the inputs, from the first, are random; by default all.
     """
 
     scale: Array
     lower: Array
     upper: Array
+    random: int | None = None
 
     def typical(self, x: Array) -> Array:
         """Return ``scale``, with a stand-in wherever it is zero or infinite."""

@@ -182,7 +182,8 @@ class Evaluator:
         """Return the error that noise of this level gives each of an output's derivatives."""
         if not (level and self.differences):
             return np.zeros(x.size)
-        return np.sqrt(2) * level / self.steps.steps(x, np.array([row]), stencil)
+        # A difference has the noise of two runs, and its long step adds about as much again.
+        return 2 * level / self.steps.steps(x, np.array([row]), stencil)
 
     def finds_more_noise(self, x: Array, rows: Indices, steps: Stencil) -> bool:
         """Look for noise that has passed unseen so far, once something has stalled near `x`."""

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._cache import Cache, point_key
@@ -16,6 +17,7 @@ from rbdo_mdao.evaluation._noise import NoiseGauge
 # noise ratio, if the slope changes by about a sixth over one scale.
 _BALANCE, _LONGEST = 4.0, 1.5
 _USUAL_SCALE = 1 / 8  # of an input's size. One that scatters less may be stepped as if it had that.
+_SHARE, _LEAST_STRETCH = 0.7, 0.1  # An input with this share of a scatter takes the usual step.
 _ALIKE = 3.0  # Steps within this factor of those wanted will do, if they have been run.
 _AMISS = 5.0  # A step that is off by this factor is taken again.
 
@@ -93,12 +95,15 @@ class Differences:
         gauge, scale, steps = self._gauge, stencil.typical(x), self.steps(x, rows, stencil)
         noisy = np.flatnonzero(gauge.levels)
         slopes = differences(self._values, x, noisy, columns, stencil, steps)
-        changes = np.nan_to_num(abs(slopes)) * scale[columns]
-        gauge.scatters[noisy] = np.maximum(np.hypot.reduce(changes, 1), gauge.scatters[noisy] / 2)
-        # An input with a small share of every output's scatter needs a longer step to show it.
-        shares = np.max(changes.T / (gauge.scatters + gauge.levels)[noisy], axis=1)
-        stretch = np.array(np.broadcast_to(self._stretch, x.shape))
-        stretch[columns] = np.clip(0.5 / (shares + 1e-300), 1, _most_stretch(x, stencil)[columns])
+        growth = gauge.level(noisy, self._values(x[None])[0, noisy]) / gauge.levels[noisy]
+        changes = np.nan_to_num(abs(slopes.T) / growth) * scale[columns, None]
+        of_chance = changes[columns < (x.size if stencil.random is None else stencil.random)]
+        scatters = np.maximum(norm(of_chance, axis=0), _LEAST_STRETCH * norm(changes, axis=0))
+        gauge.scatters[noisy] = np.maximum(scatters, gauge.scatters[noisy] / 2)
+        # Each input's step is to change some output by a like share of its scatter.
+        shares = np.max(changes / (gauge.scatters + gauge.levels)[noisy], axis=1) + 1e-300
+        stretch, most = np.array(np.broadcast_to(self._stretch, x.shape)), _most_stretch(x, stencil)
+        stretch[columns] = np.clip(_SHARE / shares, _LEAST_STRETCH, most[columns])
         self._stretch = stretch
         wanted = self.steps(x, rows, stencil)
         return np.where(abs(np.log(wanted / steps)) > np.log(_AMISS), wanted, steps)

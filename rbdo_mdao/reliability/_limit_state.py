@@ -42,6 +42,7 @@ class Response:
             scale=np.concatenate([self.transform.spread, 0.1 * sizes]),
             lower=np.concatenate([lower, -unbounded]),
             upper=np.concatenate([upper, unbounded]),
+            random=self.size,
         )
 
     @property

@@ -27,7 +27,7 @@ _FARTHEST = 4.0  # from where it is expected, at which an edge is looked for
 _ASIDE = 0.4  # between the first points
 _ON_IT = 0.05  # A failed run this far short of an edge still belongs to it.
 _SAME_EDGE = 0.7  # One that is nearer than this shows the edge's shape, and no other edge.
-_MOST_POINTS, _MOST_EDGES = 120, 6
+_MOST_POINTS, _MOST_EDGES = 120, 12
 _JUMP = 0.3  # The share of g at the centre that is lost within 3% of the distance from there.
 
 _EDGES: WeakKeyDictionary[Evaluator, list["Edge"]] = WeakKeyDictionary()
@@ -126,10 +126,7 @@ def edges_of(limit: LimitState) -> list[Edge]:
 
 
 def account_for(limit: LimitState, u: Array) -> bool:
-    """Find out why the model does not run at `u`, and return whether that is now known.
-
-    It is, if the point lies beyond an edge, or behind ordinary failures of the limit state.
-    """
+    """Return whether the failed run at `u` lies beyond an edge, which is sought if need be."""
     response, frame = limit.response, Frame(limit.response, 0)
     known, x = [e for e in edges_of(limit) if not e.is_jump], response.model_inputs(u[None])
     if nearest := min(known, key=lambda edge: edge.heights(x).item(), default=None):
@@ -141,10 +138,8 @@ def account_for(limit: LimitState, u: Array) -> bool:
         return False
     inner, outer = 0.0, 1.0
     while (outer - inner) * norm(u) > 4 * TOL:
-        g = limit.value((middle := (inner + outer) / 2) * u)
-        if g < 0:
-            return True
-        inner, outer = (middle, outer) if g >= 0 else (inner, middle)
+        middle = (inner + outer) / 2
+        inner, outer = (inner, middle) if np.isnan(limit.value(middle * u)) else (middle, outer)
     root = (inner + outer) / 2 * u
     if any(edge.explains(response.model_inputs(root[None])).item() for edge in known):
         return True

@@ -16,6 +16,7 @@ from rbdo_mdao.reliability.surrogates._runs import Frame
 
 _MOST_VALUES, _MOST_SLOPES = 400, 600
 _SAME_PLACE = 2e-3  # In z. Nearer runs, such as those of finite differences, count as one.
+_ROUNDED_PLACE = 0.05  # in u
 _FARTHEST = 2.2  # times the radius that matters
 _WILD = 30.0  # A remote value so many times the range of the others is beyond any fit.
 _DEEP = 0.01  # Of the greatest g. Nearer to the limit, equal values may be mere rounding.
@@ -79,9 +80,9 @@ class Evidence:
             failing = failing[np.argsort(g[failing])]
             u = self.v[failing, : side.size]
             apart = np.diff(np.c_[abs(u), norm(u, axis=1)], axis=0)
-            ties = np.sum((np.diff(g[failing]) == 0) & (abs(apart) > _SAME_PLACE).all(axis=1))
-            rounded = side.noise(np.zeros(side.size))  # Then a few tie by chance.
-            if ties > (max(failing.size / 4, 1) if rounded else 0):
+            rounded = bool(side.noise(np.zeros(side.size)))  # Then near runs tie, and a few others.
+            distinct = (abs(apart) > (_ROUNDED_PLACE if rounded else _SAME_PLACE)).all(axis=1)
+            if np.sum((np.diff(g[failing]) == 0) & distinct) > rounded:
                 return True
         return False
 

@@ -16,7 +16,7 @@ from rbdo_mdao.gaussian_process._fit import Fit
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._limit_state import LimitState, sides_of
 from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability.learning._edges import edges_of
+from rbdo_mdao.reliability.learning._edges import Edge, edges_of
 from rbdo_mdao.reliability.learning._evidence import Evidence
 from rbdo_mdao.reliability.learning._learned import Learned
 from rbdo_mdao.reliability.learning._outlook import Outlook, design_points
@@ -84,6 +84,10 @@ class Learner:
     def most_runs(self) -> int:
         """Those after which learning is unlikely to pay."""
         return 100 + 8 * self.limit.size
+
+    @property
+    def edges(self) -> list[Edge]:
+        return [edge for edge in edges_of(self.limit) if self._with_edges and not edge.is_jump]
 
     @property
     def spent(self) -> int:
@@ -185,8 +189,7 @@ class Learner:
         self.refit()
 
     def refit(self) -> None:
-        edges = [edge for edge in edges_of(self.limit) if self._with_edges and not edge.is_jump]
-        self.learned = Learned(self.limit, self._evidence(), self._past.fits, edges)
+        self.learned = Learned(self.limit, self._evidence(), self._past.fits, self.edges)
         negligible, known = self.precision.negligible, self._past.points
         reach = float(np.clip(-ndtri(negligible / 10), 3, _FARTHEST))
         known = np.zeros((0, self.limit.size)) if known is None else known

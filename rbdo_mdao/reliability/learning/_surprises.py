@@ -44,7 +44,8 @@ def leads(learner: Learner, settled: set[bytes]) -> Array:
         learner.limit.of_outputs(learner.limit.response.evaluator.values(x, rows=learner.rows))
     )
 
-    contrary = failing & (fitted > np.where(np.isnan(g), -_EXPLAINED, _EXPLAINED) * slope)
+    # An edge that lies behind the limit here may come out in front of it elsewhere.
+    contrary = failing & (np.isnan(g) | (fitted > _EXPLAINED * slope))
     typical = _OUTLIER * np.median(abs(miss[is_probe]))
     outlier = is_probe & (miss > max(typical, _UNEXPECTED * centre)) & (predicted > 0)
     outlier &= g < _NEAR_MISS * centre

@@ -20,7 +20,7 @@ LONGEST_STEP = 6.0
 # A search that cannot improve on a residual this small has met the model's noise. The error of
 # the index is of the order of the residual squared.
 _NOISE_FLOOR = 2e-3
-_PLAY, _MOST_PLAY = 2.0, 0.3
+_PLAY, _MOST_PLAY = 1.5, 0.3
 _ON_SURFACE = 0.01  # Of g at the centre. No slope, however steep, makes a greater g count as zero.
 
 

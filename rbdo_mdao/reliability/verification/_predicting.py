@@ -69,9 +69,12 @@ class Predictor:
 
     def predict(self, last_call: int, reserve: int) -> Verified:
         """Return the learned probability. Only the hunt may take the last `reserve` runs."""
+        learner = self.learner
+        if self.started and learner.edges != learner.learned.edges:  # Another mode has found one.
+            self._predicted = None
+            learner.refit()
         if self._predicted:
             return self._predicted
-        learner = self.learner
         if not (self.started or learner.start()):
             raise SurpriseError
         self.started = True
