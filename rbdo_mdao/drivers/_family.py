@@ -1,5 +1,6 @@
 """The trackers of one limit state, and how a kink between two runs is told from a bend."""
 
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ _HALVINGS = 2
 class Family(list[Member]):
     def __init__(self) -> None:
         super().__init__()
-        self._turn, self._kinked = _SMOOTH_TURN, False
+        self._turn, self.kinked = _SMOOTH_TURN, False
 
     def is_smooth(self, model: LocalModel, sample: Sample) -> bool:
         """Return whether a sample differs from a model by no more than the output is known to bend."""
@@ -39,19 +40,43 @@ class Family(list[Member]):
         spread = np.r_[limit.response.transform.spread, np.zeros(limit.response.passed.size)]
         first, turn = LocalModel([a], spread), LocalModel([a], spread).misfit(b)
         steepness = turn / (first.distance(b.x) + 1e-300)
-        for _ in range(0 if self._kinked else _HALVINGS):
+        for _ in range(0 if self.kinked else _HALVINGS):
             if (middle := sample_at(limit, (a.x + b.x) / 2)) is None:
                 return False
             before, after = (LocalModel([end], spread).misfit(middle) for end in (a, b))
             if min(before, after) < _ONE_SIDED * max(before, after) > _ONE_SIDED * _SLIGHT:
-                self._kinked = True
+                self.kinked = True
                 break
             if max(before, after) < (1 - _ONE_SIDED) * turn:
                 break
             (a, b), turn = ((a, middle) if before > after else (middle, b)), max(before, after)
-        if not self._kinked:
+        if not self.kinked:
             self._turn = max(self._turn, 2 * steepness)
-        return self._kinked
+        return self.kinked
+
+
+def as_of_branch(sample: Sample, steps: Array, own: LocalModel, models: list[LocalModel]) -> Sample:
+    """Return a sample with the expected slopes in place of those whose steps reach another branch."""
+    if not (steps.any() and models[1:]):
+        return sample
+    expected, crossed = own.at(sample.x).gradient, np.zeros(steps.size, dtype=bool)
+    for other in (model.at(sample.x) for model in models if model is not own):
+        gap = max(other.value - sample.value, 0.0) / 2
+        crossed |= gap + steps * (other.gradient - expected) < -sample.noise
+    gradient = np.where(crossed, expected, sample.gradient)
+    # Only a value that fits lets the sample pass for this branch's without those slopes.
+    fits = abs(own.at(sample.x).value - sample.value) < own.doubt(sample.x) + _reach(sample, steps)
+    return replace(sample, gradient=gradient) if fits else sample
+
+
+def is_astride(sample: Sample, steps: Array, models: list[LocalModel]) -> bool:
+    """Return whether a new branch is so near a known one that its differences mix the two."""
+    nearest = min(model.at(sample.x).value for model in models)
+    return bool(abs(nearest - sample.value) < _reach(sample, steps) / 2)
+
+
+def _reach(sample: Sample, steps: Array) -> float:
+    return float(abs(steps * sample.gradient).max())
 
 
 def sample_at(limit: OutputLimit, x: Array) -> Sample | None:

@@ -5,14 +5,14 @@ trackers of one limit state are a family, in which a run teaches the member that
 """
 
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.drivers._family import Family, sample_at
+from rbdo_mdao.drivers._family import Family, as_of_branch, is_astride, sample_at
 from rbdo_mdao.drivers._local_model import LocalModel, Sample
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response
@@ -242,15 +242,26 @@ class Tracker:
 
     def _share(self, limit: OutputLimit, point: Point, sample: Sample) -> None:
         """Let the member of the family learn from a run, whose branch it is of, or a new one."""
-        owner = min(self.family, key=lambda t: (t.model.misfit(sample), t is not self))
+        models = [member.model for member in self.family]
+        steps = _steps(limit, sample.x) if self.family.kinked else 0 * sample.x
+        seen = {t: as_of_branch(sample, steps, t.model, models) for t in self.family}
+        owner = min(self.family, key=lambda t: (t.model.misfit(seen[t]), t is not self))
         if owner._is_elsewhere(point):
             hidden = limit.value(self.u) < self._modelled(limit).value(self.u) + self._slack
             owner = self._offshoot(point, sample) if hidden else self
-        elif not owner._is_of_branch(sample):
-            kinked = self._may_hide(sample) and self.family.has_kink(
-                limit, self.model.latest, sample
+        elif owner._is_of_branch(seen[owner]):
+            sample = seen[owner]
+        elif not (
+            self._may_hide(sample) and self.family.has_kink(limit, self.model.latest, sample)
+        ):
+            owner = self
+        elif is_astride(sample, _steps(limit, sample.x), models):
+            owner, sample = self, self.model.at(sample.x)
+            sample = replace(
+                self.model.latest, x=sample.x, value=sample.value, gradient=sample.gradient
             )
-            owner = self._offshoot(point, sample) if kinked else self
+        else:
+            owner = self._offshoot(point, sample)
         owner._learn(limit, point, sample)
         if owner is not self:
             self._give_way(sample)
@@ -328,7 +339,7 @@ class Tracker:
         before = self.model
         self.model = before.including(sample, _spread(limit.response))
         if len(self.model.samples) == 1 and not np.array_equal(before.latest.x, sample.x):
-            self.surprises += not self._drifted(limit)
+            self.surprises += not (self._drifted(limit) or self.family.kinked)
         self._run, self._learnt_at, self._hidden = point, limit.response.p, 0
 
     def _aim(self, limit: OutputLimit, radius: float) -> float:
@@ -431,6 +442,12 @@ def _sample_near(limit: OutputLimit, u: Array) -> tuple[Point, Sample]:
         if found := _sample(limit, trial):
             return found
     raise limit.response.failure(u)
+
+
+def _steps(limit: OutputLimit, x: Array) -> Array:
+    """Return the steps behind a gradient, which are zero if the model gave it."""
+    evaluator, stencil = limit.response.evaluator, limit.response.stencil
+    return evaluator.differences * stencil.fit(x, evaluator.steps.steps(x, limit.rows, stencil))
 
 
 def _spread(response: Response) -> Array:
