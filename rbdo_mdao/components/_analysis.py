@@ -19,6 +19,7 @@ from rbdo_mdao.components._nominal import Nominal, NominalRun
 from rbdo_mdao.components._snapshot import Snapshot, StandIn
 from rbdo_mdao.components._statements import DeclaredMoments, Statements
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
+from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.evaluation._model import Variable
 from rbdo_mdao.evaluation._runner import Runner
 from rbdo_mdao.probability._law import Law
@@ -29,6 +30,7 @@ from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability._tabulated import with_data_error
 from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability.moments._quadrature import Quadrature
+from rbdo_mdao.reliability.search._plateau import checked_for_plateau
 
 _DESIGNS_KEPT = 4
 
@@ -89,7 +91,9 @@ class Analysis:
                     f"{type(mode.method).__name__}, the method of {mode.title!r}, needs marginals "
                     "and cannot serve add_joint. Use method=GPCE() or method=MonteCarlo()."
                 )
-        runner.watch([mode.limits for mode in self.modes.values()])
+        limits = [mode.limits for mode in self.modes.values()]
+        runner.watch(limits)
+        self._limits = Limits.joined(limits) if limits else None
         self.moments = {
             name: BoundMoments(
                 of.title, *located[of.output], self._for_moments(of, of.method or method), Memory()
@@ -161,7 +165,9 @@ class Analysis:
                 raise InvalidDesignError(f"{self.path!r}: input {name!r} is {value}, not finite.")
         self._largest = np.maximum(self._largest, abs(p))
         try:
-            response = Response(self.evaluator, self.law, p, self._passed, self._largest)
+            response = Response(
+                self.evaluator, self.law, p, self._passed, self._largest, self._limits
+            )
         except ValueError as error:
             raise InvalidDesignError(f"{self.path!r}: {error}") from None
         if finding := self.equalities.check(response):
@@ -262,6 +268,7 @@ class Analysis:
             found = modes[0].method._analyse_all(tasks)
             if _finds_more_noise(tasks, found):
                 found = modes[0].method._analyse_all(tasks)
+            found = [checked_for_plateau(e, t.limit) for e, t in zip(found, tasks, strict=True)]
         except om.AnalysisError as error:
             names = ", ".join(repr(mode.title) for mode in modes)
             raise om.AnalysisError(f"{self.path!r}, failure mode {names}: {error}") from None

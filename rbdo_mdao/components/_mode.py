@@ -10,8 +10,8 @@ import numpy as np
 from rbdo_mdao._arrays import Indices, Shape
 from rbdo_mdao.components._checks import per_entry
 from rbdo_mdao.components._statements import DeclaredMode, DeclaredSystem, SafeRange
+from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.evaluation._model import Variable
-from rbdo_mdao.evaluation.journal._check import Limits
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
@@ -213,13 +213,14 @@ def _entries(safe: SafeRange, rows: Indices, owner: str) -> list[Entry]:
     entries = []
     for i, row in enumerate(rows.flat):
         bounds = ((1.0, float(lower[i])), (-1.0, float(upper[i])))
-        sides = [_eased(sign, bound, units[i]) for sign, bound in bounds if abs(bound) < 1e30]
+        finite = [(sign, bound) for sign, bound in bounds if abs(bound) < 1e30]
+        sides = [_eased(sign, bound, units[i]) for sign, bound in finite]
         if lower[i] >= upper[i] or not sides:
             raise ValueError(
                 f"{owner}: lower={lower[i]:g} and upper={upper[i]:g} bound no safe range; lower "
                 "must be below upper, and one of them finite."
             )
         label = safe.label if rows.size == 1 else f"{safe.label}[{i}]"
-        located = tuple((int(row), bound) for _, bound, _ in sides)
+        located = tuple((int(row), bound) for _, bound in finite)
         entries.append(Entry(label, partial(_range_limit, int(row), sides), None, located))
     return entries

@@ -14,9 +14,7 @@ Member = TypeVar("Member")
 # At first, a smooth output is taken to turn its gradient by up to this much for a relative step of
 # one. A turn that is slight, or complete, counts whatever the step.
 _SMOOTH_TURN, _SLIGHT, _COMPLETE = 2.0, 0.03, 0.6
-_ONE_SIDED = (
-    0.2  # Half-way to a kink, the gradient has turned by less than this share of the whole.
-)
+_ONE_SIDED = 0.2  # Half-way to a kink, the gradient has made less than this share of its turn.
 _HALVINGS = 2
 
 
@@ -26,7 +24,7 @@ class Family(list[Member]):
         self._turn, self.kinked = _SMOOTH_TURN, False
 
     def is_smooth(self, model: LocalModel, sample: Sample) -> bool:
-        """Return whether a sample differs from a model by no more than the output is known to bend."""
+        """Return whether a sample differs from a model by no more than the known bends."""
         most = _COMPLETE * self._turn / _SMOOTH_TURN
         allowed = np.clip(self._turn * model.distance(sample.x), _SLIGHT, most)
         return bool(model.misfit(sample) <= allowed)
@@ -34,8 +32,8 @@ class Family(list[Member]):
     def has_kink(self, limit: OutputLimit, a: Sample, b: Sample) -> bool:
         """Return whether two samples that differ too much lie on different branches.
 
-        Until one kink has been found, this runs the model between them. A bend spreads its turn over
-        both halves of the way, and a kink keeps it in one.
+        Until one kink has been found, this runs the model between them. A bend spreads its turn
+        over both halves of the way, and a kink keeps it in one.
         """
         spread = np.r_[limit.response.transform.spread, np.zeros(limit.response.passed.size)]
         first, turn = LocalModel([a], spread), LocalModel([a], spread).misfit(b)
@@ -56,7 +54,7 @@ class Family(list[Member]):
 
 
 def as_of_branch(sample: Sample, steps: Array, own: LocalModel, models: list[LocalModel]) -> Sample:
-    """Return a sample with the expected slopes in place of those whose steps reach another branch."""
+    """Return a sample with the expected slopes for those whose steps reach another branch."""
     if not (steps.any() and models[1:]):
         return sample
     expected, crossed = own.at(sample.x).gradient, np.zeros(steps.size, dtype=bool)

@@ -13,16 +13,17 @@ from rbdo_mdao.components._snapshot import Snapshot
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import Responses
-from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
+from rbdo_mdao.drivers._subproblem import Solution, Subproblem
 from rbdo_mdao.drivers._subregions import GOLDEN, Subregions
 from rbdo_mdao.drivers._usage import Usage
-from rbdo_mdao.reliability._estimate import Estimate, Value
+from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability.methods._gpce import GPCE
 from rbdo_mdao.reliability.methods._surrogate_method import SurrogateMethod
 from rbdo_mdao.reliability.surrogates._moments import surrogate_moments
 
-_LOST = 2.0  # A margin so far below zero that going back is better than going on from there.
+_LOST = 2.0  # After a step that adds this to the shortfall, going back is better than going on.
+_RETREATS = 3
 
 
 class MPSSDriver(SequentialDriver):
@@ -52,7 +53,7 @@ class MPSSDriver(SequentialDriver):
 
     def _solve(self) -> str:
         self._predicted: Solution | None = None
-        self._safe: Array | None = None
+        self._before: tuple[Array, float] | None = None  # The last design, and its shortfall.
         return super()._solve()
 
     def _optimize(self, problem: Subproblem) -> Solution:
@@ -63,15 +64,20 @@ class MPSSDriver(SequentialDriver):
         here = super()._refresh_or_retreat(runnable)
         if self._predicted is not None and np.array_equal(self._predicted.x, self._x):
             self._limits.resize(self._predicted.responses.inequalities, here.inequalities)
-        if self._safe is not None and self.history[-1].worst_margin < -_LOST:  # Step 8
-            self._x = self._safe / GOLDEN + (1 - 1 / GOLDEN) * self._x
-            here = super()._refresh_or_retreat(self._safe)
-        self._safe = self._x if here.violation <= FEASIBLE else None
+        for _ in range(_RETREATS):  # Step 8
+            if self._before is None or self.history[-1].worst_margin > self._before[1] - _LOST:
+                break
+            self._limits.retreat(self._before[0], self._x)
+            self._x = self._before[0] / GOLDEN + (1 - 1 / GOLDEN) * self._x
+            here = super()._refresh_or_retreat(self._before[0])
+        self._before = self._x, min(self.history[-1].worst_margin, 0.0)
         return here
 
 
 class _SurrogatePlan(Plan):
     """Answers from the surrogates of the last refresh, under the law of the design asked for."""
+
+    _voiding = (Status.UNCONVERGED, Status.DOUBTFUL)
 
     def __init__(self, analysis: Analysis, usage: Usage) -> None:
         super().__init__(analysis, usage, tracker=None)

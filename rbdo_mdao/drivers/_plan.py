@@ -202,8 +202,15 @@ class Plan:
         """Describe an entry with a target whose latest analysis cannot back a success."""
         for entry, estimate in self._answers():
             status = estimate.status
-            if entry.target is not None and (status in self._voiding or estimate.clipped):
+            if entry.target is not None and status in self._voiding:
                 return f"the analysis of {entry.label!r} is {status}: {estimate.message}."
+        return None
+
+    def plateau(self) -> str | None:
+        """Describe an entry with a target whose latest analysis found its output clipped."""
+        for entry, estimate in self._answers():
+            if entry.target is not None and estimate.clipped:
+                return f"for {entry.label!r}, {estimate.message}."
         return None
 
     def _start(self, response: Response) -> None:

@@ -114,11 +114,13 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         return self.fail
 
     def _wind_up(self, reason: NotSolvedError) -> str:
-        """Leave the model at the best design that is known to be feasible, and say what happened."""
+        """Leave the model at the best design known to be feasible, and say what happened."""
         last, cost = self._x, np.inf
         with suppress(NotSolvedError):
             here = self._check()
             cost = float(here.objective) if here.violation <= FEASIBLE else cost
+        if clipped := next(filter(None, (plan.plateau() for plan in self._plans)), None):
+            return clipped
         candidates = [x for x in self._feasible.candidates(cost) if not np.array_equal(x, last)]
         for self._x in candidates:
             with suppress(NotSolvedError):
@@ -235,7 +237,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
                 )
         raise NotSolvedError(
             f"not converged in {len(self.history)} cycles; raise max_cycles and maxiter. If the "
-            "design still swings, an output has jumps or sharp bends: lower move_limit, or raise tol."
+            "design still swings, an output has jumps or sharp bends: lower move_limit, or raise "
+            "tol."
         )
 
     def _turn_safer(self) -> None:
@@ -391,7 +394,13 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             raise NotSolvedError(f"the design cannot be checked: {error}") from None
         return true
 
+    def _refuse_plateaus(self) -> None:
+        for plan in self._plans:
+            if cause := plan.plateau():
+                raise NotSolvedError(cause)
+
     def _require_trusted(self) -> None:
+        self._refuse_plateaus()
         for plan in self._plans:
             if doubt := plan.distrusted():
                 raise NotSolvedError(f"at the optimum, {doubt}")

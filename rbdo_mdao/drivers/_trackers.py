@@ -205,7 +205,7 @@ class Tracker:
             )
 
     def move_to(self, limit: OutputLimit, u: Array) -> bool:
-        """Learn from a point that is worse than expected; return whether it is of another branch."""
+        """Learn from a point that is worse than expected; return whether another branch owns it."""
         self._share(limit, *_sample_near(limit, u))
         if not self._hidden:
             self.u, self.heading = u, u / (norm(u) or 1.0)

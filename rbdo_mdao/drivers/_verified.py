@@ -113,6 +113,7 @@ class VerifiedDriver(SequentialDriver):
                 self._redesign()
                 try:
                     if self._round() and self._final_check_passes():
+                        self._refuse_plateaus()
                         return self._success()
                 finally:
                     self._publish()
@@ -194,7 +195,8 @@ class VerifiedDriver(SequentialDriver):
             found[watch] = self._measure(watch, [*watches[i + 1 :], *later])
         amiss = [watch for watch in found if not self._passes(watch, found[watch])]
         for watch in amiss:
-            if not found[watch].reached and (found[watch].pf > 0 or not watch.active):
+            hopeless = found[watch].pf > 0 or found[watch].clipped or not watch.active
+            if hopeless and not found[watch].reached:
                 self._give_up(watch, found[watch], later)
             if watch.plan.fixed:
                 label = watch.entry.label

@@ -50,6 +50,8 @@ class Evaluator:
         The outputs, which lie end to end in y, which has K entries.
     differences : bool
         True once gradients come from finite differences.
+    scatters : ndarray of bool, shape (K,)
+        Which outputs have had a slope in a random input, anywhere.
     noise : NoiseGauge
     steps : Differences
     """
@@ -72,6 +74,7 @@ class Evaluator:
         self.outputs = model.outputs
         self._starts = np.cumsum([0] + [prod(output.shape) for output in self.outputs])
         self._size = model.output_size
+        self.scatters = np.zeros(self._size, dtype=bool)
         self.noise, self._noise_told = NoiseGauge(self.values, self._starts), False
         self.steps = Differences(
             self.values, self.noise, model.step, self._dispatcher.lockstep.outside
@@ -174,6 +177,7 @@ class Evaluator:
         if missing.any():
             found = self.steps(x, rows, columns[missing], steps)
             result[:, missing] = np.where(np.isnan(result[:, missing]), found, result[:, missing])
+        self.scatters[rows] |= (abs(result.compress(columns < (steps.random or 0), 1)) > 0).any(1)
         self._history.add_jacobian(x, rows, columns, steps)
         self._tell_of_noise(rows)
         return result

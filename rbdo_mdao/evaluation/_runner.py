@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 
 from rbdo_mdao.evaluation._dispatcher import Calls
+from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.evaluation._model import BoundModel, Model, Request
-from rbdo_mdao.evaluation.journal._check import Limits
 from rbdo_mdao.evaluation.journal._model import Journal
 from rbdo_mdao.evaluation.parallel._model import ParallelModel, check_timeout
 

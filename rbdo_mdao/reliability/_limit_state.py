@@ -10,6 +10,7 @@ from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._evaluator import Evaluator, Stencil
+from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._noise import CLEAN, Noise
@@ -20,11 +21,24 @@ class Response:
 
     The model's input vector holds the random variables and then the entries `passed` of p.
     `largest` holds the greatest size that each entry of p has had.
+
+    Attributes
+    ----------
+    on_limit : dict
+        For each row of the outputs that has equalled one of its `limits`, the first such point.
     """
 
     def __init__(
-        self, evaluator: Evaluator, law: Law, p: Array, passed: Indices, largest: Array
+        self,
+        evaluator: Evaluator,
+        law: Law,
+        p: Array,
+        passed: Indices,
+        largest: Array,
+        limits: Limits | None = None,
     ) -> None:
+        self._limits = limits
+        self.on_limit: dict[int, Array] = {}
         self.evaluator = evaluator
         self.law = law
         self.transform = law.at(p)
@@ -72,8 +86,13 @@ class Response:
         x = self.model_inputs(u)
         if repeats and not remember:
             x, copies = np.unique(x, axis=0, return_inverse=True)
-            return self.evaluator.values(x)[copies.ravel()]
-        return self.evaluator.values(x, remember=remember, rows=rows)
+            y = self.evaluator.values(x)[copies.ravel()]
+        else:
+            y = self.evaluator.values(x, remember=remember, rows=rows)
+        if self._limits and (equal := y[:, self._limits.rows] == self._limits.bounds).any():
+            for i in np.flatnonzero(equal.any(axis=0)):
+                self.on_limit.setdefault(int(self._limits.rows[i]), u[equal[:, i].argmax()].copy())
+        return y
 
     def gradient(self, u: Array, row: int) -> Array:
         """Return the derivative of one output in u."""

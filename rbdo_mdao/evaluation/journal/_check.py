@@ -1,14 +1,14 @@
 """Repeating a few stored results, to see whether the model has changed."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 
-from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._arrays import Array
 from rbdo_mdao.evaluation._cache import point_key
 from rbdo_mdao.evaluation._dispatcher import Calls
+from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.evaluation._model import BoundModel, Runs
 from rbdo_mdao.evaluation._noise import printed_digits
 from rbdo_mdao.evaluation.journal._file import JournalFile, Shelf
@@ -24,14 +24,6 @@ _FEWEST_DIGITS = 4  # An output with fewer may be a flag or a count, whose every
 _NEIGHBOURS = 5
 _CONSIDERED = 2**22  # entries of the newest runs, among which the check chooses
 _DERIVATIVES = ("jacobian", "adjoint")
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The bounds of one failure mode, each on a row of the outputs."""
-
-    rows: Indices
-    bounds: Array
 
 
 class ModelCheck:

@@ -12,6 +12,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._cache import point_key
 from rbdo_mdao.evaluation._dispatcher import Calls
+from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.evaluation._model import (
     TIMED_OUT,
     WORKER_DIED,
@@ -21,7 +22,7 @@ from rbdo_mdao.evaluation._model import (
     Variable,
     gather,
 )
-from rbdo_mdao.evaluation.journal._check import Limits, ModelCheck
+from rbdo_mdao.evaluation.journal._check import ModelCheck
 from rbdo_mdao.evaluation.journal._file import JournalFile, Shelf, Signature
 
 

@@ -12,6 +12,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability._two_sided import either_side
 from rbdo_mdao.reliability.corrections._shape_derivative import ShapeDerivative
 from rbdo_mdao.reliability.corrections._tangent_plane import TangentPlane
 from rbdo_mdao.reliability.first_order._estimates import (
@@ -19,6 +20,7 @@ from rbdo_mdao.reliability.first_order._estimates import (
     index_has_pole,
     performance_measure,
     reliability_index,
+    twin_of,
 )
 from rbdo_mdao.reliability.sampling._points import normal_density
 from rbdo_mdao.reliability.search._design_point import Finder
@@ -57,18 +59,25 @@ class CorrectedMethod(SearchMethod):
             )
         finder = self._finder(limit, memory)
         first = reliability_index(finder, target, memory)
-        estimate, shift = first, Value(0.0, lambda: np.zeros(limit.response.p.size))
+        estimate, shift = self._around(first, limit, memory)
+        if twin := twin_of(first, finder):
+            estimate = either_side(estimate, self._around(twin, limit, memory.part("twin"))[0])
+            shift = estimate.beta + -first.beta
+        if target is None or not index_has_pole(limit, target):
+            return estimate
+        return _without_pole(estimate, shift, finder, target, memory)
+
+    def _around(self, first: Estimate, limit: LimitState, memory: Memory) -> tuple[Estimate, Value]:
+        """Return the estimate for one design point, and what it adds to FORM's index."""
         if first.status is Status.CONVERGED and first.u is not None:
             point = visit(limit, first.u)
             assert point is not None
             whole = TangentPlane.at(limit, point, first.beta.value, memory)
             if (plane := whole.without_unused()).used.size > 1 or plane.probes.size:
-                estimate, shift = self._corrected(first, plane, whole)
+                return self._corrected(first, plane, whole)
         elif first.exact_pf is None:
-            estimate = replace(first, message=f"{first.message}; it is first-order only")
-        if target is None or not index_has_pole(limit, target):
-            return estimate
-        return _without_pole(estimate, shift, finder, target, memory)
+            first = replace(first, message=f"{first.message}; it is first-order only")
+        return first, Value(0.0, lambda: np.zeros(limit.response.p.size))
 
     def _corrected(
         self, first: Estimate, plane: TangentPlane, whole: TangentPlane

@@ -28,6 +28,7 @@ from rbdo_mdao.reliability.search._local import Search, Stop
 # Models tend to break far out, where the exact index decides nothing.
 _BEYOND_TARGET = 9.0
 _BLURRED = 0.05  # The share of an index by which noise may move it before it is doubtful.
+_LEAST_TWIN = 0.05  # The density at a second design point, over that at the first.
 _FIRST_REACH = 12.0  # Without a target, a search goes on from here only if it expects the limit.
 
 
@@ -131,6 +132,14 @@ def reliability_index(finder: Finder, target: float | None, memory: Memory) -> E
         return Estimate(estimate.index, Status.IMPOSSIBLE, message, exact_pf=0.0)
     message = f"the limit lies beyond an index of {reach:g}; the index given is extrapolated"
     return replace(estimate, status=Status.OUT_OF_RANGE, message=message)
+
+
+def twin_of(estimate: Estimate, finder: Finder) -> Estimate | None:
+    """Return the estimate at a design point that mirrors this one, if one counts beside it."""
+    if estimate.status is not Status.CONVERGED or estimate.u is None or finder.centre.g <= 0:
+        return None
+    found = finder.twin(estimate.u, np.sqrt(estimate.beta.value**2 - 2 * np.log(_LEAST_TWIN)))
+    return None if found is None else _on_surface(finder.limit, found)
 
 
 def performance_measure(finder: Finder, target: float, memory: Memory) -> Estimate:

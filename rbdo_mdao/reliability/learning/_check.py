@@ -171,7 +171,7 @@ class SurfaceCheck:
         return float(outlook.weights @ np.any([e.heights(x) < 0 for e in edges], 0)) / outlook.pf
 
     def _edge_distances(self, u: Array, slopes: Array) -> Array:
-        """Bisect for the edges. Beyond one, signs alone show that there is no way back to safety."""
+        """Bisect for the edges. Beyond one, signs alone show that nothing is safe again."""
         learner, ways = self._learner, -slopes / norm(slopes, axis=1, keepdims=True)
         distances = learner.measure_edges(learner.frame.padded(u))
         depths = -np.log(self._rng.uniform(*_LEFT_BEYOND, len(u))) / np.maximum(norm(u, axis=1), 1)

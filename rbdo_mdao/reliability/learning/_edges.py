@@ -95,7 +95,7 @@ class Edge:
         return -slopes / (norm(slopes, axis=1, keepdims=True) + 1e-300)
 
     def measure(self, frame: Frame, v: Array) -> Array:
-        """Return how far ahead of some points it truly lies, NaN if nowhere near, and learn that."""
+        """Learn and return how far ahead of some points it truly lies; NaN if nowhere near."""
         t, x = self._crossings(frame, v, self.normals(frame, v))
         if len(x):  # A line may have met another edge first.
             others = (e for e in _EDGES[frame.response.evaluator] if e is not self)

@@ -61,7 +61,7 @@ class AnchoredMethod(SearchMethod):
         searches: Searches = {}
 
         def search(member: LimitState, target: float | None, memory: Memory) -> Estimate:
-            estimate = form._analyse(member, target, memory)
+            estimate = form._first_order(form._finder(member, memory), target, memory)
             searches[member] = searches[member.flipped()] = estimate, memory
             return estimate
 

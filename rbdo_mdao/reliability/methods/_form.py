@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from rbdo_mdao.reliability._estimate import Estimate
+from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._estimates import (
@@ -10,7 +10,9 @@ from rbdo_mdao.reliability.first_order._estimates import (
     index_has_pole,
     performance_measure,
     reliability_index,
+    twin_of,
 )
+from rbdo_mdao.reliability.search._design_point import Finder
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +38,18 @@ class FORM(SearchMethod):
 
     def _analyse(self, limit: LimitState, target: float | None, memory: Memory) -> Estimate:
         finder = self._finder(limit, memory)
+        estimate = self._first_order(finder, target, memory)
+        if not (twin := twin_of(estimate, finder)):
+            return estimate
+        message = (
+            f"a second design point, at an index of {twin.beta.value:.3g}, is not in pf; use SORM, "
+            "which adds the two, or verify"
+        )
+        return replace(estimate, status=Status.DOUBTFUL, message=message)
+
+    def _first_order(self, finder: Finder, target: float | None, memory: Memory) -> Estimate:
         estimate = reliability_index(finder, target, memory)
-        if target is None or not index_has_pole(limit, target):
+        if target is None or not index_has_pole(finder.limit, target):
             return estimate
         inverse = performance_measure(finder, target, memory)
         agree = (inverse.index.value >= target) == (estimate.beta.value >= target)

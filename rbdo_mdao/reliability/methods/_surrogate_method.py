@@ -145,9 +145,8 @@ class SurrogateMethod(Method):
         return self.points or (usual if self._adaptive else 3 * usual)
 
     def _on_surrogate(self, task: Task) -> LimitState:
-        surrogate = self._trained(task.memory).surrogate
         rows = {side.row for side in sides_of(task.limit)}
-        return rebound(task.limit, SurrogateResponse(task.limit.response, surrogate.only(rows)))
+        return rebound(task.limit, self._trained(task.memory).at(task.limit.response, rows))
 
     def _estimate(self, task: Task) -> Estimate:
         """Return the estimate on the task's last surrogate, however far the design has moved."""

@@ -267,7 +267,31 @@ class Finder:
         directions = [self.centre.downhill]
         if self.last and self.last.point.radius > 0:
             directions.append(self.last.point.u / self.last.point.radius)
+        if (mirror := self._mirror(found.point.u)) is not None:
+            directions.append(mirror / found.point.radius)
         return (d for d in directions if d.any() and norm(d - own) > _ELSEWHERE)
+
+    def _mirror(self, u: Array) -> Array | None:
+        """Return the image of a point far off the centre's gradient, on the other side of that.
+
+        A search that has slid off a saddle might as well have slid the other way.
+        """
+        axis = self.centre.downhill
+        if not u.any() or norm(u / norm(u) - axis) <= _ELSEWHERE:
+            return None
+        return 2 * (u @ axis) * axis - u
+
+    def twin(self, u: Array, reach: float) -> Search | None:
+        """Return the search for another design point opposite `u`, if there is one within reach."""
+        own, mirror = visit(self.limit, u), self._mirror(u)
+        if own is None or mirror is None:
+            return None
+        if not self.limit.value(mirror) < 2 * (reach - own.radius) * own.slope:
+            return None
+        found = self._descend(NearestOnSurface(reach, g_centre=self.centre.g), mirror, warm=False)
+        apart = norm(found.point.u - u) > _ELSEWHERE * own.radius
+        near = found.stop is Stop.CONVERGED and found.point.radius < reach
+        return found if apart and near else None
 
     def _challenged(self, goal: Goal, found: Search) -> Search:
         """Return `found`, or a nearer design point if a rival direction fails sooner."""

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.linalg import norm
 from scipy.optimize import nnls
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
+from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit, sides_of
 from rbdo_mdao.reliability._method import Task
 from rbdo_mdao.reliability.sampling._points import normal_points
+from rbdo_mdao.reliability.surrogates._carried import CarriedResponse, TightVariables
 from rbdo_mdao.reliability.surrogates._rays import (
     Key,
     Ray,
@@ -62,6 +64,17 @@ class Trained:
     doubt: str = ""
     #: Whether fresh runs on the failure surface have tested it, which says more than `residuals`.
     checked: bool = False
+
+    @cached_property
+    def _tight(self) -> TightVariables:
+        return TightVariables(self.frame.response)
+
+    def at(self, response: Response, rows: set[int]) -> SurrogateResponse:
+        """Return some outputs at any design, as the surrogate gives them."""
+        surrogate = self.surrogate.only(rows)
+        if self._tight.columns.size:
+            return CarriedResponse(response, surrogate, self._tight)
+        return SurrogateResponse(response, surrogate)
 
     def error(self, row: int) -> float:
         """Return the error of an output at runs that its fit has not seen, where it matters."""

@@ -102,7 +102,7 @@ class Measurement:
             sampled.may_be_constant = self._may_be_constant
             sampled.run(explore or predictor is not None, predictor.leads if predictor else ())
         found = sampled.report(budget)
-        unmeasured = predictor and predictor.guess and not sampled.tally
+        unmeasured = predictor and predictor.guess and not (sampled.tally or found.clipped)
         return replace(found, pf=predictor.guess) if predictor and unmeasured else found
 
 

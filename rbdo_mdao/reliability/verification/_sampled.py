@@ -23,6 +23,7 @@ from rbdo_mdao.reliability.sampling.importance._to_precision import importance_s
 from rbdo_mdao.reliability.sampling.lines._lines import Territories
 from rbdo_mdao.reliability.sampling.lines._pool import bundled
 from rbdo_mdao.reliability.sampling.lines._to_precision import PooledLines
+from rbdo_mdao.reliability.search._plateau import plateau
 from rbdo_mdao.reliability.verification._regions import Survey
 
 COMMON = 0.25  # From this probability up, nothing beats plain sampling by much.
@@ -53,6 +54,8 @@ class Verified:
     shares_known: bool = False
     #: About how many more runs would reach the precision, if that can be told.
     wanting: int = 0
+    #: Whether nothing failed only because the output stops at its limit.
+    clipped: bool = False
 
 
 @dataclass
@@ -74,6 +77,7 @@ class Sampled:
         self.plain = PlainSampler(limit, self.rng)
         self.points = np.zeros((0, limit.size))
         self.tally: Tally | None = None
+        self.clipped: str | None = None
         self.surveyed = True
         self.sporadic = self.may_be_constant = False
 
@@ -83,6 +87,8 @@ class Sampled:
             self.survey.suggest(leads)
             self._run(explore)
             self._check_failed_runs()
+            if self.tally and not self.tally.pf:
+                self.clipped = plateau(self.limit.inner)
 
     def _run(self, explore: bool) -> None:
         if not self.limit.response.law.smooth:  # There is no surface to search.
@@ -95,6 +101,9 @@ class Sampled:
         survey = self.survey
         self.surveyed = False
         survey.search()
+        if g > 0 and (clipped := plateau(self.limit.inner)):
+            self.clipped = clipped
+            return
         self.points, pf = survey.regions(), None
         # Probes go as far as pf requires. If it turns out smaller than thought, they go farther.
         while self.tally is None or (explore and pf and survey.radius(pf) > survey.explored + 0.5):
@@ -209,6 +218,8 @@ class Sampled:
 
     def report(self, max_calls: int) -> Verified:
         guess = float(min(ndtr(-norm(self.points, axis=1)).sum(), 1.0))
+        if self.clipped:
+            return Verified(0.0, (0.0, 1.0), "none", False, self.clipped, clipped=True)
         tally = self.tally or Tally("none", guess, 0.0, 1.0, remark="pf is a first-order guess")
         notes = [tally.remark] if tally.remark else []
         if tally.pf == 0 and tally.estimator == "plain sampling":
