@@ -190,6 +190,28 @@ class Design:
         x = self._x * np.r_[d, np.ones(self.inputs - 1 - self.sizes)]
         return self._pf(self.weights * self._per_load(x), self.limits)
 
+    def first_order_index(self, d):
+        """Return the least distance to any branch's limit, by SciPy's optimizer."""
+        scale = np.r_[d, np.ones(self.inputs - 1 - self.sizes)]
+
+        def margin(u, branch):
+            load = self.laws[-1].isf(special.ndtr(-u[-1])) ** self.load_powers
+            y = self.weights * self._per_load(self._scatter(u[None]) * scale)[0] * load
+            return 10 * np.log(self.limits[self.owners[branch]] / y[branch])
+
+        def index(branch):
+            start, on_limit = np.eye(self.inputs)[-1], {"type": "eq", "fun": margin}
+            found = optimize.minimize(
+                lambda u: (u @ u / 2, u),
+                start,
+                jac=True,
+                bounds=[(-7, 7)] * self.inputs,
+                constraints=on_limit | {"args": (branch,)},
+            )
+            return np.copysign(np.linalg.norm(found.x), margin(0 * start, branch))
+
+        return min(map(index, range(len(self.owners) - 1)))
+
     def __call__(self, **inputs):
         given = np.column_stack([inputs[f"x{i}"] for i in range(self.inputs)])
         x = np.maximum(given / self.units, 1e-3)

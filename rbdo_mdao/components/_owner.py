@@ -84,6 +84,7 @@ class AnalysisOwner(Declaring, SetupScope):
         self.options.declare(
             "timeout",
             default=None,
+            recordable=False,
             check_valid=lambda _, timeout: check_timeout(timeout),
             desc="Seconds after which a run on a local worker is ended, and counts as failed.",
         )

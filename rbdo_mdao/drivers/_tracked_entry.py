@@ -72,8 +72,8 @@ class TrackedEntry:
                 distinct += [] if any(map(tracker.is_twin_of, distinct)) else [tracker]
             family[:] = sorted(distinct, key=lambda each: each.margin)[:_MOST_BRANCHES]
         for limit in limits[len(self._families) :]:
-            self._families.append(Family())
-            self._kind(limit, self.radius, np.zeros(response.size), self._families[-1])
+            first = self._kind(limit, self.radius, np.zeros(response.size), Family())
+            self._families.append(first.family)
         self._follow_edges(response, measuring=True)
 
     def search_from_now_on(self) -> None:

@@ -265,7 +265,8 @@ class Tracker:
         owner._learn(limit, point, sample)
         if owner is not self:
             self._give_way(sample)
-            owner.margin = owner._aim(limit, self._radius or owner._radius)
+            if radius := self._radius or owner._radius:
+                owner.margin = owner._aim(limit, radius)
 
     def _is_of_branch(self, sample: Sample) -> bool:
         return self.family.is_smooth(self.model, sample)

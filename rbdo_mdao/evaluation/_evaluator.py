@@ -66,7 +66,7 @@ class Evaluator:
         self.differences = model.derivatives == "fd"
         self._runs: Cache[tuple[Array, str]] = Cache()
         self._gradients: Cache[Array] = Cache()
-        self._history = History()
+        self._history, self._gauging = History(), False
         if not model.shapes_known:
             if guess is None:
                 guess = self.inputs.pack({each.name: each.default for each in model.inputs})
@@ -75,7 +75,7 @@ class Evaluator:
         self._starts = np.cumsum([0] + [prod(output.shape) for output in self.outputs])
         self._size = model.output_size
         self.scatters = np.zeros(self._size, dtype=bool)
-        self.noise, self._noise_told = NoiseGauge(self.values, self._starts), False
+        self.noise, self._noise_told = NoiseGauge(self._for_the_gauge, self._starts), False
         self.steps = Differences(
             self.values, self.noise, model.step, self._dispatcher.lockstep.outside
         )
@@ -237,6 +237,14 @@ class Evaluator:
     def _value(self, x: Array, rows: Indices | None = None) -> Array:
         return self.values(x[None], rows=rows)[0]
 
+    def _for_the_gauge(self, x: Array) -> Array:
+        """Run points so close together that they would only upset a surrogate."""
+        self._gauging = True
+        try:
+            return self.values(x)
+        finally:
+            self._gauging = False
+
     def _recalled(self, x: Array, rows: Indices) -> Array | None:
         if self._runs.get(point_key(x)) or (found := self._model.recall(x, rows)) is None:
             return None
@@ -264,7 +272,8 @@ class Evaluator:
         for row, key in enumerate(keys):
             # A copy, or one row would keep its whole batch in memory.
             self._runs.put(key, (y[row].copy(), reasons.get(row, "")), y[row].nbytes)
-            self._history.add(key, x[row])
+            if not self._gauging or np.isnan(y[row]).any():
+                self._history.add(key, x[row])
 
     def _checked_rows(self, x: Array, rows: Indices, steps: Stencil) -> Array:
         """Return rows of the model's own Jacobian, with NaN in those that could not be checked."""

@@ -253,8 +253,8 @@ def test_a_design_that_cannot_be_checked_is_a_failure():
     )
     with pytest.warns(rb.ConvergenceWarning, match=r"cannot be checked.*failed at x=3\.9"):
         assert not prob.run_driver().success
-    with pytest.raises(RuntimeError, match="no result"):
-        prob.model.rel.result("g")
+    assert "left at the best feasible design" in prob.driver.message
+    assert prob.get_val("d")[0] > 4 and prob.get_val("g:margin") >= 0
 
 
 @every_driver

@@ -4,7 +4,7 @@ import pytest
 from evaluation_helpers import evaluator, jacobian
 from numpy.testing import assert_allclose
 
-from rbdo_mdao._errors import DerivativeWarning
+from rbdo_mdao._errors import DerivativeWarning, NoiseWarning
 from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.evaluation._model import Request
 from rbdo_mdao.evaluation.adapters._function_model import FunctionModel
@@ -75,17 +75,24 @@ def noise(x):
         (lambda x: np.sum(x + (np.abs(x) > 0.01)), np.ones_like),
         (lambda x: np.sum(np.sin(100 * x)), lambda x: 100 * np.cos(100 * x)),
         (lambda x: 1e13 + x.sum(), np.ones_like),
-        (lambda x: x.sum() + 1e-4 * noise(x), np.ones_like),
-        (lambda x: 1e-16 * noise(x), np.zeros_like),
         (lambda x: 7.0, np.zeros_like),
     ],
-    ids=["square", "cube", "sixth", "abs", "max", "jump", "wave", "far", "noisy", "dust", "flat"],
+    ids=["square", "cube", "sixth", "abs", "max", "jump", "wave", "far", "flat"],
 )
 def test_awkward_but_correct_models_pass(formula, gradient):
     e = with_gradient(formula, gradient, 2)
     assert_allclose(jacobian(e, [0, 0], scale=1.0), [gradient(np.zeros(2))])
     assert not e.differences
     assert e.calls.values <= 3
+
+
+@pytest.mark.parametrize(("slope", "level"), [(1.0, 1e-4), (0.0, 1e-16)])
+def test_noise_is_measured_and_not_blamed_on_the_derivatives(slope, level):
+    e = with_gradient(lambda x: slope * x.sum() + level * noise(x), lambda x: slope + 0 * x, 2)
+    with pytest.warns(NoiseWarning):
+        assert_allclose(jacobian(e, [0, 0], scale=1.0), [[slope, slope]])
+    assert not e.differences
+    assert e.noise.levels == pytest.approx(level / np.sqrt(2), rel=0.6, abs=0)
 
 
 @pytest.mark.parametrize("term", [lambda x: x[1] ** 2, lambda x: x[1] ** 3, lambda x: x[0] * x[1]])

@@ -69,7 +69,7 @@ def test_differences_run_only_the_columns_asked_and_keep_every_output():
     assert e.differences
     assert_allclose(jacobian(e, [1, 2, 3], [0], [2, 0]), [[0, 2]])
     assert_allclose(jacobian(e, [1, 2, 3], [1], [0, 2]), [[3, 1]])
-    assert e.calls == Calls(values=3, gradients=0)
+    assert e.calls == Calls(values=3 + 8, gradients=0)  # Eight look for noise.
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e12])
@@ -103,8 +103,10 @@ def test_no_step_leaves_the_support(analytic):
 
 def test_a_failed_forward_step_is_taken_backwards():
     e, _ = recorded(lambda x: x @ x if x[0] <= 1 else np.nan, 2)
+    jacobian(e, [0, 3])
+    before = e.calls.values
     assert_allclose(jacobian(e, [1, 3]), [[2, 6]], rtol=1e-5)
-    assert e.calls.values == 4
+    assert e.calls.values - before == 4
 
 
 def test_a_derivative_that_cannot_be_had_is_nan():

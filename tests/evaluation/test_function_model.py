@@ -134,7 +134,8 @@ def test_a_bug_keeps_its_type_and_gains_the_point():
     e = evaluator(FunctionModel(lambda x: {"y": [1][int(x)]}, {"y": ()}), ["x"], ["y"])
     with pytest.raises(IndexError) as caught:
         value(e, [2.5])
-    assert caught.value.__notes__ == ["The model was run at x=2.5."]
+    assert caught.value.__notes__[0] == "The model was run at x=2.5."
+    assert "failures=IndexError" in caught.value.__notes__[1]
 
 
 def test_one_bad_point_does_not_fail_a_vectorized_batch():

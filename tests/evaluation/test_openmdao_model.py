@@ -108,7 +108,7 @@ def test_derivatives_can_be_trusted_or_left_alone():
     trusted, unasked = build("doubled", "model"), build("raises", "fd")
     assert_allclose(jacobian(trusted, [2, 3]), [[3, 4]])
     assert_allclose(jacobian(unasked, [2, 3]), [[3, 2]])
-    assert (trusted.calls, unasked.calls) == (Calls(1, 1), Calls(3, 0))
+    assert (trusted.calls, unasked.calls) == (Calls(1, 1), Calls(3 + 6, 0))
     with pytest.raises(NotImplementedError, match="a=2, b=3"):
         jacobian(build("raises", "model"), [2, 3])
 
@@ -153,7 +153,7 @@ def optimized(**approximation):
         ({}, Calls(2, 2)),
         ({"method": "cs"}, Calls(2, 2)),
         ({"step": 1e-3, "form": "central"}, Calls(2, 2)),
-        ({"method": "fd"}, Calls(5, 0)),
+        ({"method": "fd"}, Calls(5 + 6, 0)),
     ],
 )
 def test_the_models_own_optimization_problem_and_approx_totals(mode, approximation, calls):

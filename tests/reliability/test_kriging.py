@@ -24,7 +24,7 @@ def test_published_problems(name, derivatives):
     prob = problems.load(name, method=rb.Kriging(), derivatives=derivatives).setup()
     prob.run_model()
     assert prob["g:pf"] == approx(next(r.true_pf for r in ANALYSES if r.name == name), rel=0.03)
-    assert prob.model.rel.calls.values < 130
+    assert prob.model.rel.calls.values < 130 + 8 * (not derivatives)  # Eight look for noise.
     assert (prob.model.rel.calls.gradients > 0) == derivatives
 
 

@@ -65,8 +65,15 @@ def test_all_four_branches_are_found(cases, seed):
     assert "4 failure regions" in found.message
 
 
+def test_the_edge_of_a_region_of_failed_runs_is_learnt(cases):
+    case = cases[0].CASES["failed runs"]
+    found, calls = run(case)
+    assert found.reached and found.estimator == "learned model" and "failed model" in found.message
+    assert found.pf == approx(case.pf, rel=0.05) and calls < 400
+
+
 @pytest.mark.parametrize(
-    "name", ["pass or fail", "steep second region", "thin band at a pole", "failed runs"]
+    "name", ["pass or fail", "steep second region", "thin band at a pole"]
 )
 def test_a_surprise_falls_back_to_sampling(cases, name):
     case = cases[0].CASES[name]
@@ -109,7 +116,8 @@ def test_units_and_the_order_of_variables_do_not_matter(scale, order):
 
 def test_an_output_printed_to_four_decimals_is_learnt():
     rel = group(lambda u: np.round(curved(u), 4), standard(2), rb.Kriging(), vectorized=True)
-    found = rb.verify(problem(rel))["g"]
+    with pytest.warns(rb.NoiseWarning, match="rounded"):
+        found = rb.verify(problem(rel))["g"]
     assert found.pf == approx(curved_pf(), rel=0.05) and rel.calls.values < 150
 
 

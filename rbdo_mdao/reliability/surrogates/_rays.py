@@ -143,8 +143,8 @@ def ray_indices(
 
 def _index(side: OutputLimit, way: Array, g: Array, root: float | None, reach: float) -> Value:
     (index, step), back = _read(g, reach), -1.0 if g[0] < 0 else 1.0
-    if root is not None:
-        t = back * root
+    if root is not None or not g[0]:
+        t = back * (root or 0.0)
         return Value(t, lambda: -side.sensitivity(t * way) / (side.gradient(t * way) @ way or 1.0))
     if np.isinf(index):  # The output has no scatter, so only its value can guide an optimizer.
         scale = side.scale or 1.0

@@ -188,7 +188,7 @@ class Survey:
     def _scan(self, member: Member, radius: float, surprise: Array) -> None:
         """Look for a thin band short of the design points, downhill, and toward a high probe."""
         ends = [min(0.9, radius / norm(u)) * u for u in sorted(member.points, key=norm)[:_SCANNED]]
-        if member.centre_gradient is not None and member.centre_gradient.any():
+        if member.centre_gradient is not None and norm(member.centre_gradient) > 0:
             downhill = -member.centre_gradient * radius / norm(member.centre_gradient)
             ends += [] if is_near(downhill, ends) else [downhill]
         limit = self.limit.allowing(self.limit.left, member.limit)
