@@ -49,3 +49,19 @@ def test_sellar_meets_its_target_by_plain_sampling():
     # With y2 eliminated, y1 + 0.2 sqrt(y1) equals this.
     right = z[0] ** 2 + z[1] + prob.get_val("x") + bias1 - 0.2 * (z[0] + z[1] + bias2)
     assert np.mean(right < 3.16 + 0.2 * np.sqrt(3.16)) == approx(1.35e-3, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::rbdo_mdao.ReliabilityWarning")
+def test_an_external_code_is_killed_and_ends_verified(capfd):
+    study = run_example("external_code.py")["study"]
+    killed, resumed = capfd.readouterr().out.split("Killed after")
+    assert "verified" not in killed and "verified within" in resumed
+    assert study.calls.values < 150
+    width, height = study["width"], study["height"]
+    arm = 600 * (1 - (np.arange(40) + 0.5) / 40)
+    depth = height * (0.35 + 0.65 * arm / 600)
+    side = stats.norm(800, 160).ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
+    most = np.min(depth * (250 * width * depth / (6 * arm) - abs(side) / width), axis=1)
+    scale = 360 * np.sqrt(6) / np.pi
+    pf = stats.gumbel_r(3000 - np.euler_gamma * scale, scale).sf(most).mean()
+    assert pf == approx(1e-3, rel=0.03)

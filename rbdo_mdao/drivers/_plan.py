@@ -76,6 +76,8 @@ class Plan:
         self._in_full: list[Mode] = []
         self._refreshes, self._holds_targets, self._searches = 0, False, False
         self._first_design: Response | None = None
+        #: The centre of the last design at which the trackers found no run that works.
+        self._broken: Array | None = None
         self._check: _Check | None = None
         for mode in analysis.modes.values():
             if not (tracker and self._only_target(mode) and _can_track(mode)):
@@ -257,6 +259,15 @@ class Plan:
                     yield self.tracked[entry.label], entry.target
 
     def _refresh(self, response: Response) -> None:
+        for tracked in self.tracked.values():
+            if self._broken is not None and isinstance(tracked, TrackedEntry):
+                tracked.explain(response, self._broken)
+        self._broken = response.model_inputs(np.zeros(response.size))
+        self._refresh_tracked(response)
+        self._broken = None
+        self._refresh_in_full(response, self._in_full)
+
+    def _refresh_tracked(self, response: Response) -> None:
         if response.evaluator.has_workers:
             own = [(e, target) for e, target in self._with_targets() if isinstance(e, TrackedEntry)]
             response.evaluator.together(
@@ -270,7 +281,6 @@ class Plan:
         for mode in self.analysis.modes.values():
             if any(e.label in self.tracked and self.tracked[e.label].lost for e in mode.entries):
                 self._analyse_in_full(mode, response)
-        self._refresh_in_full(response, self._in_full)
 
     def _needs(self, mode: Mode) -> set[str]:
         return {suffix for suffix in mode.outputs if f"{mode.name}:{suffix}" in self.used}

@@ -17,13 +17,14 @@ from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._two_sided import either_side
-from rbdo_mdao.reliability.learning._edges import Edge, edges_of, look_for_jump
+from rbdo_mdao.reliability.learning._edges import Edge, account_for, edges_of
 from rbdo_mdao.reliability.surrogates._runs import Frame
 
 _MOST_BRANCHES = 16  # of one side
 _SHARPNESS = 4000.0  # Two equal indices give a least one that is lower by 2e-4.
 _UNION_SHARPNESS = 20.0
 _LEAST_RADIUS = 0.1
+_INSIDE = 1.05  # Times a rough design point is a point that fails.
 _SAME_REGION = 0.15  # between two directions
 # An edge within this margin is measured again, unless that has been done within this distance.
 _NEAR_EDGE, _MEASURED = 1.5, 0.7
@@ -75,6 +76,10 @@ class TrackedEntry:
             first = self._kind(limit, self.radius, np.zeros(response.size), Family())
             self._families.append(first.family)
         self._follow_edges(response, measuring=True)
+
+    def explain(self, response: Response, x: Array) -> None:
+        """Look for an edge between a design and a run of the model that failed."""
+        account_for(self._entry.limit(response), Frame(response, 0).locate(x[None])[0])
 
     def search_from_now_on(self) -> None:
         self._searches = True
@@ -133,7 +138,7 @@ class TrackedEntry:
             return nearest.move_to(limits[side], u)
         if apart < _SAME_REGION:
             return False
-        if not relearn and look_for_jump(limits[side], u):
+        if not relearn and account_for(limits[side], _INSIDE * u):
             self._follow_edges(response, measuring=True)
             return len(self._edges) > edges
         new = self._kind(limits[side], self.radius, self.radius * direction, family)

@@ -18,7 +18,7 @@ from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._noise import CLEAN, WITHIN, Noise
-from rbdo_mdao.reliability.learning._edges import account_for
+from rbdo_mdao.reliability.learning._edges import account_for, edges_of, masked
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._design_point import Footprint, turned_aside
 from rbdo_mdao.reliability.search._local import LowestInBall, Point, search, visit
@@ -32,7 +32,9 @@ FAILED_INDEX = -1e3
 _NEAR = 0.5  # Within this margin a tracker makes a run of its own at every refresh.
 _SIBLING = 1.2  # So does one of a family within this margin, as it adds to their probability.
 _FAR = 2.0  # Beyond this margin a rough aim will do, whose error is about 0.5% of the radius.
-_UNNOTICED = 1e-3  # in the index
+# In the index:
+_UNNOTICED = 1e-3
+_JUMP = 1.0  # A well-aimed run that is this much worse than expected may lie beyond a jump.
 
 
 @dataclass(frozen=True)
@@ -232,11 +234,15 @@ class Tracker:
         return self._aside(limit, self._searched_at)
 
     def _run_at(self, limit: OutputLimit, u: Array) -> Point:
+        expected = self._modelled(limit).value(u)
+        fall = expected - limit.value(u)
+        if fall > _JUMP * self._scale and expected > -_NEAR * self._scale and self.residual < 1:
+            account_for(limit, u)
         point, sample = _sample_near(limit, u)
         self._share(limit, point, sample)
         self._note_residual(limit)
         # Where the model ought to be safe but does not run, an edge limits the design.
-        if np.isnan(limit.value(u)) and self._modelled(limit).value(u) > -_NEAR * self._scale:
+        if not _runs(limit, u) and self._modelled(limit).value(u) > -_NEAR * self._scale:
             self.residual = 0.0 if account_for(limit, u) else self.residual
         return point
 
@@ -428,8 +434,14 @@ class ShiftTracker(SingleLoopTracker):
         self.searches = True
 
 
+def _runs(limit: OutputLimit, u: Array) -> bool:
+    """Return whether the model runs at a point, on the near side of every known jump."""
+    x, y = limit.response.model_inputs(u[None]), limit.response.values(u[None], rows=limit.rows)
+    return not np.isnan(masked(edges_of(limit), x, y[:, limit.rows], limit.rows)).item()
+
+
 def _sample(limit: OutputLimit, u: Array) -> tuple[Point, Sample] | None:
-    point = visit(limit, u)
+    point = visit(limit, u) if _runs(limit, u) else None
     if point is None:
         return None
     sample = sample_at(limit, limit.response.model_inputs(u))

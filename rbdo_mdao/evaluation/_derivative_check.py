@@ -22,6 +22,7 @@ _CURVATURE = 0.02  # of the 2-norm of the change in those terms along the segmen
 _ROUND_OFF = 16 * np.finfo(float).eps
 _ERRATIC = 0.5  # of an entry, as its change over the first segment
 _NOISES = 6.0  # Times the noise of an output, that its change may be off by.
+_SLIGHT = 0.01  # Of a change. So small an error may come from jumps that lie far apart.
 _BLENDS = 16  # adjoint solves per point that screen the outputs of a model with many
 
 
@@ -124,6 +125,11 @@ class DerivativeCheck:
         if (amiss & (second.error > _ROUND_OFF * self._largest(ya)[rows])).any():
             self._noise.look(a, rows[amiss], stencil)
             noise |= first.error[suspect] < _NOISES * self._noise.level(rows, ya[rows])
+        slight = amiss & ~noise & (second.error < _SLIGHT * np.abs(second.actual))
+        if slight.any() and self._noise.look_far(a, rows[slight], stencil):
+            # Between its jumps, an output that is remeshed has the slope of its own mesh.
+            along = second.error / (_LENGTH * _SHRINK)
+            noise |= slight & (along < _NOISES * self._noise.level(rows, ya[rows]))
         wrong = amiss & ~noise
         if not wrong.any():
             self._accept(rows[np.isfinite(second.error)], ya, yb)

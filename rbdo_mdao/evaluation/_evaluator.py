@@ -382,4 +382,9 @@ class Evaluator:
             if zero := [repr(wrt) for wrt, where in slices if not mismatch.gradient[where].any()]:
                 more = ", ..." if len(zero) > 5 else ""
                 finding += f" They are zero with respect to {', '.join(zero[:5])}{more}."
+        if self.noise.levels[mismatch.row]:
+            return (
+                f"{finding} It is noisy, so if they are differences, their step is too short; give "
+                'OpenMDAOModel derivatives="fd", or leave out the jacobian.'
+            )
         return f"{finding} {self._model.advice}"

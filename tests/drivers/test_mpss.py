@@ -44,8 +44,11 @@ def test_three_constraints_from_feasible_and_infeasible_starts(rho, start):
 
 
 @on_the_way
-def test_a_pole_in_an_inactive_mode_leaves_the_design_right():
-    prob = solve(problems.eccentric_column(), rb.MPSSDriver(disp=False))
+def test_a_pole_in_an_inactive_mode_leaves_the_design_right_but_no_success():
+    prob = problems.eccentric_column()
+    prob.driver = rb.MPSSDriver(disp=False)
+    assert not prob.setup().run_driver().success
+    assert "'g1' is doubtful" in prob.driver.message
     assert prob["d"] == pytest.approx([0.096511, 0.005], rel=2e-3)
     assert prob.model.rel.calls.values <= 1000
     assert prob.model.rel.result("g1").status == rb.Status.DOUBTFUL

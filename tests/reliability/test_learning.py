@@ -65,16 +65,16 @@ def test_all_four_branches_are_found(cases, seed):
     assert "4 failure regions" in found.message
 
 
-def test_the_edge_of_a_region_of_failed_runs_is_learnt(cases):
-    case = cases[0].CASES["failed runs"]
+@pytest.mark.parametrize("name", ["failed runs", "pass or fail"])
+def test_the_edge_of_failed_runs_or_of_a_jump_is_learnt(cases, name):
+    case = cases[0].CASES[name]
     found, calls = run(case)
-    assert found.reached and found.estimator == "learned model" and "failed model" in found.message
+    assert found.reached and found.estimator == "learned model"
+    assert ("failed model runs" in found.message) == (name == "failed runs")
     assert found.pf == approx(case.pf, rel=0.05) and calls < 400
 
 
-@pytest.mark.parametrize(
-    "name", ["pass or fail", "steep second region", "thin band at a pole"]
-)
+@pytest.mark.parametrize("name", ["steep second region", "thin band at a pole"])
 def test_a_surprise_falls_back_to_sampling(cases, name):
     case = cases[0].CASES[name]
     found, _ = run(case)

@@ -108,3 +108,18 @@ def test_model_fails_next_to_the_design_point():
 def test_unknown_formula():
     with pytest.raises(ValueError, match="formula='zhao' is not valid; give one of 'breitung'"):
         rb.SORM(formula="zhao")
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.15])
+def test_design_points_on_both_sides_of_a_saddle_are_added(shift):
+    def g(a, b):
+        return 3 - a - 0.3 * (b - shift) ** 2
+
+    variables = {"a": rb.Normal(mean="m", std=1), "b": rb.Normal(mean=0, std=1)}
+    prob = problem(group(g, variables, rb.SORM()), m=0.0)
+    prob.run_model()
+    assert prob["g:pf"] == approx(stats.norm.expect(lambda b: stats.norm.sf(g(0, b))), rel=0.05)
+    slope = prob.compute_totals("g:beta", "m", return_format="array")
+    assert slope == approx(differences(prob, "g:beta", "m"), rel=5e-3)
+    with pytest.warns(rb.ReliabilityWarning, match="second design point"):
+        problem(group(g, variables, rb.FORM()), m=0.0).run_model()

@@ -163,8 +163,8 @@ class SurfaceCheck:
         return bool((abs(self.true - self.level) > _SMOOTH * abs(self._centre - self.level)).any())
 
     def _beyond_edges(self) -> float:
-        """Return the share of the learned pf that lies beyond the edges."""
-        outlook, edges = self._outlook, self._learned.edges
+        """Return the share of the learned pf at which the model does not run."""
+        outlook, edges = self._outlook, [e for e in self._learned.edges if not e.is_jump]
         if not (edges and outlook.pf):
             return 0.0
         x = self._learner.frame.inputs(outlook.v)

@@ -5,6 +5,7 @@ through them turns it into a smooth function of the model's inputs, which is pos
 side. That is a limit state like any other, and holds at every design.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -28,7 +29,7 @@ _ASIDE = 0.4  # between the first points
 _ON_IT = 0.05  # A failed run this far short of an edge still belongs to it.
 _SAME_EDGE = 0.7  # One that is nearer than this shows the edge's shape, and no other edge.
 _MOST_POINTS, _MOST_EDGES = 120, 12
-_JUMP = 0.3  # The share of g at the centre that is lost within 3% of the distance from there.
+_JUMP = 0.3  # The least share of g at the centre that a jump takes.
 
 _EDGES: WeakKeyDictionary[Evaluator, list["Edge"]] = WeakKeyDictionary()
 
@@ -47,7 +48,7 @@ class Edge:
     def __init__(
         self, frame: Frame, root: Array, beyond: Array, row: int, level: float | None = None
     ) -> None:
-        self._row, self._level, self.beyond = row, level, beyond
+        self.row, self._level, self.beyond = row, level, beyond
         self._chart = Chart.of(frame, np.arange(frame.size))
         self.points = frame.inputs(root[None])
         way = root / norm(root)
@@ -83,10 +84,13 @@ class Edge:
 
     def is_passed(self, response: Response, x: Array) -> NDArray[np.bool_]:
         """Run the model, and return which points lie beyond it."""
-        y = response.evaluator.values(x, rows=np.array([self._row]))[:, self._row]
+        return self.shows_in(response.evaluator.values(x, rows=np.array([self.row]))[:, self.row])
+
+    def shows_in(self, y: Array) -> NDArray[np.bool_]:
+        """Return which values of its output are like those beyond it."""
         if self._level is None:
             return np.isnan(y)
-        return (y - self._level) * (self.beyond[self._row] - self._level) > 0
+        return (y - self._level) * (self.beyond[self.row] - self._level) > 0
 
     def normals(self, frame: Frame, v: Array) -> Array:
         """Return the unit vectors in u that lead across it."""
@@ -125,49 +129,65 @@ def edges_of(limit: LimitState) -> list[Edge]:
     return [e for e, g in zip(known, g, strict=True) if (g < 0 if e.is_jump else np.isnan(g))]
 
 
-def account_for(limit: LimitState, u: Array) -> bool:
-    """Return whether the failed run at `u` lies beyond an edge, which is sought if need be."""
+def masked(edges: Sequence[Edge], x: Array, y: Array, rows: Indices) -> Array:
+    """Return the outputs `rows` of some runs, with NaN where they have jumped at an edge."""
+    for edge in edges:
+        if edge.is_jump and edge.row in rows and len(x):
+            column = rows == edge.row
+            jumped = edge.shows_in(y[:, column][:, 0]) & (edge.heights(x) < _SAME_EDGE)
+            y = np.where(jumped[:, None] & column, np.nan, y)
+    return y
+
+
+def account_for(limit: LimitState, v: Array) -> bool:
+    """Return whether a run fails by lying beyond an edge, which is sought if need be.
+
+    `v` is u, or u and then the parameters as a `Frame` has them.
+    """
     response, frame = limit.response, Frame(limit.response, 0)
-    known, x = [e for e in edges_of(limit) if not e.is_jump], response.model_inputs(u[None])
+    v = v if v.size == frame.size else frame.padded(v)
+
+    def run(share: float) -> Array:
+        return response.evaluator.values(frame.inputs(share * v[None]), rows=limit.rows)
+
+    x, y = frame.inputs(v[None]), run(1.0)
+    if limit.of_outputs(y).item() >= 0:
+        return False
+    known = [edge for edge in edges_of(limit) if edge.shows_in(y[:, edge.row]).item()]
     if nearest := min(known, key=lambda edge: edge.heights(x).item(), default=None):
         if _ON_IT <= nearest.heights(x).item() < _SAME_EDGE:
-            nearest.measure(frame, frame.padded(u[None]))
+            nearest.measure(frame, v[None])
         if nearest.explains(x).item():
             return True
-    if not (_has_room(frame) and limit.value(0 * u) >= 0):
+    if not _has_room(frame):
         return False
-    inner, outer = 0.0, 1.0
-    while (outer - inner) * norm(u) > 4 * TOL:
-        middle = (inner + outer) / 2
-        inner, outer = (inner, middle) if np.isnan(limit.value(middle * u)) else (middle, outer)
-    root = (inner + outer) / 2 * u
-    if any(edge.explains(response.model_inputs(root[None])).item() for edge in known):
-        return True
-    [beyond] = response.values(outer * u[None], rows=limit.rows)
-    row = next(side.row for side in sides_of(limit) if np.isnan(beyond[side.row]))
-    _add(Edge(frame, frame.padded(root), beyond, row), response)
+    if (ends := _bracket(lambda t: limit.of_outputs(run(t)).item(), float(norm(v)))) is None:
+        return False
+    root, around = np.mean(ends) * v, np.vstack([run(end) for end in ends])
+    if not any(edge.explains(frame.inputs(root[None])).item() for edge in known):
+        falls = [np.nan_to_num(side.of_outputs(around), nan=-np.inf) for side in sides_of(limit)]
+        side = sides_of(limit)[np.argmax([(far < 0) * (near - far) for near, far in falls])]
+        middle = side.of_outputs(around).mean()
+        level = None if np.isnan(middle) else side.bound + side.sign * min(middle, 0.0)
+        _add(Edge(frame, root, around[1], side.row, level), response)
     return True
 
 
-def look_for_jump(side: OutputLimit, u: Array) -> bool:
-    """Return whether a failure region begins at `u` with an edge, which is then known."""
-    response, frame = side.response, Frame(side.response, 0)
-    if any(e.explains(response.model_inputs(1.05 * u[None])).item() for e in edges_of(side)):
-        return True
-    ends = np.array([0.97, 1.03])
-    centre, (near, far) = side.value(0 * u), side.values(ends[:, None] * u)
-    if np.isnan(far):
-        return account_for(side, ends[1] * u)
-    if not (_has_room(frame) and near > 0 > far and near - far > _JUMP * centre):
-        return False
-    while (ends[1] - ends[0]) * norm(u) > 4 * TOL:
-        ends[int(not side.value(ends.mean() * u) > (near + far) / 2)] = ends.mean()
-    y = response.values(ends[:, None] * u, rows=side.rows)
-    if not -np.diff(side.of_outputs(y)).item() > (near - far) / 2:  # It is only steep.
-        return False
-    level = float(y[:, side.row].mean())
-    _add(Edge(frame, frame.padded(ends.mean() * u), y[1], side.row, level), response)
-    return True
+def _bracket(g_at: Callable[[float], float], length: float) -> tuple[float, float] | None:
+    """Return the shares of a ray between which g ends or jumps into failure, if it does."""
+    (inner, near), (outer, far) = (0.0, g_at(0.0)), (1.0, g_at(1.0))
+    centre, falls = near, [0.0, 0.0]
+    while centre >= 0 and not near - far < _JUMP * centre:
+        falls.append(near - far)
+        if (outer - inner) * length <= 4 * TOL:
+            only_steep = falls[-1] < falls[-3] / 2
+            return None if only_steep or far >= 0 else (inner, outer)
+        g = g_at(middle := (inner + outer) / 2)
+        if np.isnan(g) or near - g > g - far:
+            outer, far = middle, g
+        else:
+            inner, near = middle, g
+    return None
 
 
 def _has_room(frame: Frame) -> bool:

@@ -1,5 +1,6 @@
 """Which of the model's past runs, and which of its outputs, bear on a limit state at a design."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._history import Run
 from rbdo_mdao.gaussian_process._fit import Observations
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit, sides_of
+from rbdo_mdao.reliability.learning._edges import Edge, masked
 from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS, UNIT, Chart
 from rbdo_mdao.reliability.surrogates._runs import Frame
 
@@ -40,7 +42,14 @@ class Evidence:
 
     @classmethod
     def gather(
-        cls, frame: Frame, rows: Indices, radius: float, farthest: float, *, varied: bool
+        cls,
+        frame: Frame,
+        rows: Indices,
+        radius: float,
+        farthest: float,
+        edges: Sequence[Edge],
+        *,
+        varied: bool,
     ) -> "Evidence":
         """Runs matter within `radius` along any one direction, and are kept out to `farthest`.
 
@@ -49,7 +58,7 @@ class Evidence:
         size = frame.response.size
         runs, y = frame.response.evaluator.past(rows)
         x = np.reshape([run.x for run in runs], (-1, frame.size))
-        v = frame.locate(x)
+        y, v = masked(edges, x, y, rows), frame.locate(x)
         ball = radius**2 + size
         squares = frame.remoteness(x, v) ** 2
         near = squares < max(_FARTHEST**2 * ball, farthest**2)
@@ -72,8 +81,8 @@ class Evidence:
     def performance(self, side: OutputLimit) -> Array:
         return side.sign * (self.y[:, np.searchsorted(self.rows, side.row)] - side.bound)
 
-    def has_plateau(self, sides: list[OutputLimit]) -> bool:
-        """Return whether runs with no symmetry between them fail with the very same value."""
+    def plateau(self, sides: list[OutputLimit]) -> Array | None:
+        """Return the v of a run that fails with the very value of another, not by symmetry."""
         for side in sides:
             g = self.performance(side)
             failing = np.flatnonzero(g < -_DEEP * np.nanmax(abs(g)))
@@ -82,9 +91,9 @@ class Evidence:
             apart = np.diff(np.c_[abs(u), norm(u, axis=1)], axis=0)
             rounded = bool(side.noise(np.zeros(side.size)))  # Then near runs tie, and a few others.
             distinct = (abs(apart) > (_ROUNDED_PLACE if rounded else _SAME_PLACE)).all(axis=1)
-            if np.sum((np.diff(g[failing]) == 0) & distinct) > rounded:
-                return True
-        return False
+            if (ties := np.flatnonzero((np.diff(g[failing]) == 0) & distinct)).size > rounded:
+                return self.v[failing[ties[0]]]
+        return None
 
     def observations(self, sides: list[OutputLimit]) -> tuple[Observations, Indices]:
         """Return the runs that say most of some limits, in that order, and their positions."""

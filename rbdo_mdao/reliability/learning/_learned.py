@@ -16,7 +16,7 @@ from rbdo_mdao.reliability._limit_state import (
     rebound,
     sides_of,
 )
-from rbdo_mdao.reliability.learning._edges import Edge
+from rbdo_mdao.reliability.learning._edges import Edge, masked
 from rbdo_mdao.reliability.learning._evidence import Evidence
 from rbdo_mdao.reliability.surrogates._boundary import BoundaryPiece
 from rbdo_mdao.reliability.surrogates._kriging import KrigingPiece
@@ -96,6 +96,7 @@ class Learned:
         """Return g from the values `y` of `rows`; NaN for a failed run that no edge explains."""
         if not self.edges:
             return self._of_outputs(y)
+        y = masked(self.edges, x, y, self.rows)
         predicted, failed = self._outputs(x), np.isnan(y).any(axis=1, keepdims=True)
         outputs, heights = np.split(predicted, [self.rows.size], axis=1)
         explained = np.transpose([edge.explains(x) for edge in self.edges]) & failed

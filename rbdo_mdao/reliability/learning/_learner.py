@@ -52,7 +52,7 @@ class Learner:
     spread
         The standard deviation in v over which deterministic parameters are to be learnt as well.
     edges
-        Whether the known edges at which the model stops running are part of the limit state.
+        Whether the known edges, where the model stops running or jumps, are part of the limit.
     """
 
     def __init__(
@@ -87,7 +87,7 @@ class Learner:
 
     @property
     def edges(self) -> list[Edge]:
-        return [edge for edge in edges_of(self.limit) if self._with_edges and not edge.is_jump]
+        return edges_of(self.limit) if self._with_edges else []
 
     @property
     def spent(self) -> int:
@@ -200,7 +200,7 @@ class Learner:
     def _evidence(self) -> Evidence:
         farthest = 1.01 * norm(self.probes[0], axis=1).max(initial=0.0)
         return Evidence.gather(
-            self.frame, self.rows, self._radius, farthest, varied=self._spread > 0
+            self.frame, self.rows, self._radius, farthest, self.edges, varied=self._spread > 0
         )
 
     def _differentiate(self, x: Array, rows: Indices) -> None:

@@ -7,6 +7,7 @@ its scatter can tell what that does, so two runs at the scale of the design meas
 from functools import cached_property
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import Response
@@ -14,13 +15,20 @@ from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResp
 
 _TIGHT, _STEP = 5e-3, 0.02  # Shares of a variable's size: its scatter, and the step of those runs.
 _GENTLE = 0.25  # The most that an output may bend over that step, relative to its rise.
+_SAME_SITE = 0.7  # in u
 
 
 class TightVariables:
-    """The designed variables with next to no scatter, as seen from the design of a fit."""
+    """The designed variables with next to no scatter, as seen from the design of a fit.
 
-    def __init__(self, response: Response) -> None:
-        self._response = response
+    Parameters
+    ----------
+    places
+        For outputs that are near a limit, the point in u at which that is likeliest to be met.
+    """
+
+    def __init__(self, response: Response, places: dict[int, Array]) -> None:
+        self._response, self._places = response, places
         self.centre = response.model_inputs(np.zeros(response.size))
         moving = np.asarray(response.law.moving if response.law.smooth else [], dtype=np.intp)
         self.columns = moving[response.transform.spread[moving] < _TIGHT * abs(self.centre[moving])]
@@ -30,10 +38,19 @@ class TightVariables:
         """Those in which all outputs are gentle, with the slopes and bends; a row for each."""
         steps = _STEP * self.centre[self.columns, None]
         moves = steps * np.eye(self.centre.size)[self.columns]
-        y = self._response.evaluator.values(self.centre + np.vstack([0 * moves[:1], moves, -moves]))
+        moves = np.vstack([0 * moves[:1], moves, -moves])
+        values, sites = self._response.evaluator.values, [np.zeros(self._response.size)]
+        y = values(self.centre + moves)
+        for row, u in self._places.items():
+            site = min(sites, key=lambda each: float(norm(each - u)))
+            if norm(site - u) > _SAME_SITE:
+                sites.append(site := u)
+            own = values(self._response.model_inputs(site) + moves)[:, row]
+            y[:, row] = own if np.isfinite(own).all() else y[:, row]
         ahead, behind = np.split(y[1:] - y[0], 2)
         rise, bend = (ahead - behind) / 2, (ahead + behind) / 2
-        gentle = (abs(bend) <= _GENTLE * abs(rise) + 1e-12 * abs(y[0])).all(axis=1)
+        scale = np.maximum(abs(rise), _GENTLE * abs(rise).max(axis=0)) + 1e-12 * abs(y[0])
+        gentle = (abs(bend) <= _GENTLE * scale).all(axis=1)
         return self.columns[gentle], (rise / steps)[gentle], (bend / steps**2)[gentle]
 
 

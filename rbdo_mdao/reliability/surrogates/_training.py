@@ -67,7 +67,11 @@ class Trained:
 
     @cached_property
     def _tight(self) -> TightVariables:
-        return TightVariables(self.frame.response)
+        rays = sorted(
+            ((own[0], key[0]) for key, own in self.rays.items()), key=lambda r: r[0].index
+        )
+        near = {row: ray.point for ray, row in rays[::-1] if abs(ray.index) < _FARTHEST_JUDGED + 1}
+        return TightVariables(self.frame.response, near)
 
     def at(self, response: Response, rows: set[int]) -> SurrogateResponse:
         """Return some outputs at any design, as the surrogate gives them."""

@@ -91,7 +91,7 @@ def salvage(
     It uses signs alone, so kinks, jumps and failed runs do not stop it. Each round scatters points
     about the boundary and moves to the mean of those that fail.
     """
-    failures = [u for u, g in trail if not g >= 0]
+    failures = [u for u, g in trail if u.any() and not g >= 0]
     if not failures:
         return None
     best = _boundary(limit, min(failures, key=norm), 6)

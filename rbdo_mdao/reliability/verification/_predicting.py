@@ -26,6 +26,7 @@ _REMOTE = 1e-3  # Below this share of a negligible probability, only a bound is 
 _ON_THE_MODEL = 0.5  # The share of the tolerance for sampling the learned model.
 _OVERLOOKED = 1.5  # A sampled pf so many times the learner's shows a region that it overlooked.
 _NEARER = 0.1  # A design point this much nearer than a known one in its direction is a new one.
+_PLATEAUS = 4
 _FREE_RUNS = 1_000_000
 
 
@@ -140,8 +141,7 @@ class Predictor:
             affordable = learner.spent + last_call - self._limit.response.runs - reserve
             aim = self._aim * max(1.0, np.sqrt(learner.spent / _RUNS_PER_AIM))
             done, short = learner.train(aim, min(allowed, affordable)), affordable <= allowed
-            if learner.learned.evidence.has_plateau(learner.learned.sides):
-                raise SurpriseError
+            done &= not self._accounts_for_plateau()
             broken = np.isnan(learner.learned.evidence.y).any()
             if (done or short or broken or allowed >= most // 3) and self._hunt(last_call):
                 done = learner.doubt <= aim and learner.is_explored
@@ -157,6 +157,18 @@ class Predictor:
             raise SurpriseError
         if not all(is_near(u, list(learner.outlook.points)) for u in self._hunted):
             raise SurpriseError
+
+    def _accounts_for_plateau(self) -> bool:
+        """Return whether there was one, beyond a jump. Raise if any other is left."""
+        learner = self.learner
+        for attempt in range(_PLATEAUS):
+            if (v := learner.learned.evidence.plateau(learner.learned.sides)) is None:
+                return attempt > 0
+            with learner.aside():
+                if not account_for(self._limit, v):
+                    break
+            learner.refit()
+        raise SurpriseError
 
     def _hunt(self, last_call: int) -> bool:
         """Follow every lead on the true model, and return whether that took any run.
@@ -187,7 +199,7 @@ class Predictor:
         """Return the new design point that gradients lead to. Raise if a failure is unexplained."""
         g, centre = limit.value(start), limit.value(limit.centre())
         with self.learner.aside():
-            if np.isnan(g) and account_for(self._limit, start):
+            if not g >= 0 and account_for(self._limit, start):
                 return None
         found = None
         if not np.isnan(g):

@@ -35,6 +35,7 @@ from rbdo_mdao.reliability.verification._climb import (
 
 _FRUITLESS = 3  # Climbs in a row that find nothing of weight, after which mere hints are dropped.
 _MOST_CLIMBS = 30  # Past so many regions, importance sampling has to find the rest.
+_RECEDED = (1.1, 1.4)
 _SCANNED = 4  # members, and design points of each
 _ALIKE = 0.93  # Cosine of the angle within which the members of a large union are searched as one.
 _REMOTE = 3.0  # by its index at the centre, beyond that of the likeliest member
@@ -129,9 +130,13 @@ class Survey:
         for member in self.members:
             limit = self.limit.allowing(self.limit.left, member.limit)
             member.centre_g = limit.value(origin)
-            for part, old in self._memory.state(_Found).points:
-                if part in member.parts:
-                    self._climb(member, old)
+            earlier = [u for part, u in self._memory.state(_Found).points if part in member.parts]
+            for old in earlier:
+                self._climb(member, old)
+            # Beside a jump, gradients lead away from a region that has only receded a little.
+            for u in (factor * old for old in earlier for factor in _RECEDED):
+                if not is_near(u, member.points) and not limit.value(u) >= 0:
+                    self._climb(member, u)
             if not member.points:
                 member.centre_gradient = np.nan_to_num(limit.gradient(origin))
         waiting = [member for member in self.members if not member.points]

@@ -1,0 +1,167 @@
+"""Drivers on models that are rounded, noisy, kinked, clipped or failing."""
+
+import warnings
+
+import numpy as np
+import openmdao.api as om
+import pytest
+from pytest import approx
+from rough_models import BEST, LIMIT, LOAD, TARGET, minimized, pf, rod, sized, spoiled
+from scipy import optimize, stats
+from support import group, problem
+
+import rbdo_mdao as rb
+
+NOISES = ["six digits", "single precision", "noise", "fresh noise", "tolerance", "remeshed"]
+FIRST_ORDER = [rb.SAPDriver, rb.SORADriver, rb.SingleLoopDriver]
+
+
+def solved(prob):
+    """Return the design, once it has succeeded with no warning but a single one of noise."""
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        assert prob.run_driver().success, prob.driver.message
+    ours = [each.category for each in seen if issubclass(each.category, rb.ReliabilityWarning)]
+    assert ours in ([], [rb.NoiseWarning])
+    return prob.get_val("d")
+
+
+@pytest.mark.parametrize("kind", NOISES)
+def test_a_noisy_design_is_verified_at_under_twice_the_runs(kind):
+    clean, rough = (sized(rod(spoiled(k)), rb.VerifiedDriver(disp=False)) for k in ("clean", kind))
+    assert pf(solved(clean)) == approx(TARGET, rel=0.02)
+    assert pf(solved(rough)) == approx(TARGET, rel=0.03)
+    assert rough.model.rel.calls.values <= 2 * clean.model.rel.calls.values
+
+
+@pytest.mark.parametrize("driver", FIRST_ORDER)
+@pytest.mark.parametrize("kind", NOISES)
+@pytest.mark.parametrize("start", [150.0, 900.0])
+def test_first_order_drivers_stop_at_the_noise(kind, driver, start):
+    assert solved(sized(rod(spoiled(kind)), driver(disp=False), start)) == approx(BEST, rel=3e-3)
+
+
+@pytest.mark.parametrize("driver", [rb.SAPDriver, rb.VerifiedDriver])
+@pytest.mark.parametrize("kind", [kind for kind in NOISES if kind != "tolerance"])
+def test_exact_derivatives_of_a_noisy_output_are_kept(kind, driver):
+    def jacobian(load, area):
+        return {("stress", "load"): 1 / area, ("stress", "area"): -load / area**2}
+
+    prob = sized(rod(spoiled(kind), jacobian), driver(disp=False))
+    assert solved(prob) == approx(BEST, rel=3e-3)
+    assert prob.model.rel.calls.gradients > 2
+
+
+@pytest.mark.parametrize("driver", [rb.SAPDriver, rb.VerifiedDriver])
+@pytest.mark.parametrize("kind", ["six digits", "noise", "fresh noise"])
+def test_a_study_whose_objective_and_nominal_constraint_are_noisy_too(kind, driver):
+    ratio = spoiled(kind)
+
+    class Rod(om.ExplicitComponent):
+        def setup(self):
+            for name, value in {"load": 50e3, "d": 600.0, "length": 3.0}.items():
+                self.add_input(name, value)
+            for name in ("stress", "mass", "reach"):
+                self.add_output(name)
+
+        def compute(self, inputs, outputs):
+            load, area, length = (inputs[name].item() for name in ("load", "d", "length"))
+            outputs["stress"], outputs["mass"] = ratio(load, area), ratio(area * length, 100)
+            outputs["reach"] = ratio(length**2, 2)
+
+    def make_problem():
+        prob = om.Problem(reports=False)
+        prob.model.add_subsystem("rod", Rod(), promotes=["*"])
+        prob.model.add_design_var("d", lower=100, upper=1000, ref=100)
+        prob.model.add_design_var("length", lower=1, upper=5)
+        prob.model.add_objective("mass")
+        prob.model.add_constraint("stress", upper=LIMIT, ref=LIMIT)
+        prob.model.add_constraint("reach", lower=2)
+        return prob
+
+    study = rb.ReliabilityProblem(
+        rb.OpenMDAOModel(make_problem, derivatives="fd"), driver(disp=False)
+    )
+    study.add_random("load", rb.Lognormal(cov=0.15))
+    study.add_random("d", rb.Lognormal(cov=0.04))
+    study.require("stress", pf=TARGET)
+    assert solved(study.setup()) == approx(BEST, rel=3e-3)
+    assert study.get_val("length") == approx(2, rel=3e-3)
+    assert study.calls.values < 250
+
+
+def test_fresh_noise_is_part_of_the_probability():
+    rng = np.random.default_rng(1)
+    variables = {"r": rb.Normal(mean=8, std=1), "s": rb.Normal(mean=4, std=1)}
+    rel = group(
+        lambda r, s: r - s + 0.7 * rng.standard_normal(), variables, rb.MonteCarlo(samples=100)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        found = rb.verify(problem(rel), rtol=0.15)["g"]
+    assert found.pf == approx(stats.norm.sf(4 / np.sqrt(2.49)), rel=0.2)
+
+
+@pytest.mark.parametrize("broken", [np.nan, 10 * LIMIT], ids=["fails", "jumps"])
+@pytest.mark.parametrize("share", [0.4, 3.0])
+@pytest.mark.parametrize("learn", [True, False])
+def test_a_design_keeps_clear_of_where_the_model_fails_or_jumps(broken, share, learn):
+    """The model breaks below an area, which for the greater share is what limits the design."""
+    sizes = stats.lognorm(np.sqrt(np.log1p(0.04**2)), scale=1 / np.hypot(1, 0.04))
+    least = BEST * sizes.ppf(share * TARGET)
+
+    def true_pf(d):
+        above = sizes.expect(lambda a: LOAD.sf(LIMIT * a * d), lb=least / d, ub=1.5)
+        return sizes.cdf(least / d) + above
+
+    rel = rod(lambda load, area: load / area if area > least else broken)
+    prob = sized(rel, rb.VerifiedDriver(disp=False, learn=learn))
+    assert true_pf(solved(prob).item()) == approx(TARGET, rel=0.03)
+    assert rel.calls.values < (300 if learn else 20_000)
+
+
+@pytest.mark.parametrize("driver", [*FIRST_ORDER, rb.VerifiedDriver])
+def test_every_branch_of_a_greatest_stress_is_held(driver):
+    def stress(loads, d):
+        return {"stress": np.max(loads / d)}
+
+    rel = rb.ReliabilityGroup(rb.FunctionModel(stress, "stress"))
+    rel.add_random("loads", rb.Normal(mean=[1.0, 2.0, 3.0], cov=0.1))
+    rel.add_parameter("d", np.full(3, 6.0))
+    rel.add_failure_mode("stress", upper=1, beta=3)
+    prob = minimized(rel, driver(disp=False), "sum(d)", np.full(3, 6.0), lower=0.5, upper=9)
+    assert prob.run_driver().success
+    means = np.array([1, 2, 3])
+    indices = (prob.get_val("d") / means - 1) / 0.1
+    if driver is not rb.VerifiedDriver:
+        assert indices == approx(3, abs=0.01)
+        return
+    union = {"type": "eq", "fun": lambda b: 3 + stats.norm.ppf(1 - stats.norm.cdf(b).prod())}
+    best = optimize.minimize(lambda b: means @ (1 + 0.1 * b), [3.3] * 3, constraints=union)
+    assert 1 - stats.norm.cdf(indices).prod() == approx(stats.norm.sf(3), rel=0.03)
+    assert prob.get_val("m") == approx(best.fun, rel=2e-3)
+
+
+@pytest.mark.parametrize("driver", [rb.SORADriver, rb.SingleLoopDriver, rb.VerifiedDriver])
+@pytest.mark.parametrize("clip", [min, max])
+def test_a_clipped_output_gives_no_success_and_is_named(driver, clip):
+    prob = sized(rod(lambda load, area: clip(load / area, LIMIT)), driver(disp=False), 300.0)
+    with warnings.catch_warnings(action="ignore"):
+        assert not prob.run_driver().success
+    assert "sits exactly on its limit of 250" in prob.driver.message
+
+
+def test_mpss_designs_dimensions_that_hardly_scatter():
+    """The bar's length has a scatter of 0.01%, and trades stress for mass."""
+
+    def stress(x):
+        return {"stress": x[:, 0] * np.hypot(1, 1 / x[:, 2]) / x[:, 1]}
+
+    def solve(driver):
+        rel = rb.ReliabilityGroup(rb.FunctionModel(stress, "stress", vectorized=True))
+        rel.add_random("x", rb.Normal(mean="d", cov=[0.1, 0.03, 1e-4]))
+        rel.add_failure_mode("stress", upper=1, beta=3)
+        mass, start = "d[1] * (1 + d[2]**2)**0.5", np.array([1, 1.3, 2.5])
+        return solved(minimized(rel, driver, mass, start, lower=0.2, upper=5, indices=[1, 2]))
+
+    found = solve(rb.MPSSDriver(disp=False))
+    assert found[2] == approx(1, rel=0.05)  # The angle of 45 degrees, whatever the scatter.
+    assert found[1] == approx(solve(rb.SAPDriver(disp=False))[1], rel=0.03)
