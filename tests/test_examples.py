@@ -22,6 +22,7 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore::rbdo_mdao.NoiseWarning")
 def test_code_in_the_manual_runs(page):
     namespace = {"__name__": "__main__"}
     for block in python_blocks(page):

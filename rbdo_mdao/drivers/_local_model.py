@@ -13,7 +13,7 @@ from rbdo_mdao.reliability._noise import WITHIN
 from rbdo_mdao.reliability.search._curvature import Curvature
 
 _REMEMBERED = 8
-_APART = 1e-3
+_APART, _SAME_SIGHT = 1e-3, 0.02
 _BELIEVED = 2.0  # Times its noise, of a change of slope that is put down to that.
 _WIDEST_RATIO = 4.0  # Beyond it a power goes on as a straight line.
 
@@ -66,7 +66,7 @@ class LocalModel:
         for earlier in reversed(self.samples):
             if not _same_smooth_piece(earlier, sample, self._unit):
                 return LocalModel([*kept, sample], spread)
-            if self._are_apart(earlier, sample):
+            if self._are_apart(earlier, sample) and not self._repeats(earlier, kept, sample):
                 kept.insert(0, earlier)
         return LocalModel([*kept, self._blended(sample)][-_REMEMBERED:], spread)
 
@@ -120,6 +120,14 @@ class LocalModel:
             size * np.linalg.norm((a.x - b.x) / self._unit) > errors
             or (not errors and (a.x != b.x).any())
         )
+
+    def _repeats(self, earlier: Sample, kept: list[Sample], new: Sample) -> bool:
+        """Return whether a sample, seen from a new one, lies where a kept one does.
+
+        The little by which the two differ would be taken for a huge curvature.
+        """
+        gaps = [np.linalg.norm((earlier.x - each.x) / self._unit) for each in (new, *kept)]
+        return bool(kept and min(gaps[1:]) < _SAME_SIGHT * gaps[0])
 
     def _blended(self, sample: Sample) -> Sample:
         """Return a sample whose noisy slopes are averaged with those expected there."""

@@ -26,8 +26,9 @@ _UNION_SHARPNESS = 20.0
 _LEAST_RADIUS = 0.1
 _INSIDE = 1.05  # Times a rough design point is a point that fails.
 _SAME_REGION = 0.15  # between two directions
-# An edge within this margin is measured again, unless that has been done within this distance.
-_NEAR_EDGE, _MEASURED = 1.5, 0.7
+# An edge within this margin is measured again, unless that has been done nearby: within the first
+# distance if it limits the design, and within the second at most.
+_NEAR_EDGE, _MEASURED = 1.5, (0.25, 0.7)
 
 
 class TrackedEntry:
@@ -160,7 +161,8 @@ class TrackedEntry:
         for edge in self._edges:
             tracker = _on_edge(edge, response, self.radius)
             foot = tracker.direction * (self.radius + tracker.margin)
-            unknown = edge.nearest_point(response.model_inputs(foot)) > _MEASURED
+            nearby = np.clip(_MEASURED[0] + 3 * abs(tracker.margin), *_MEASURED)
+            unknown = edge.nearest_point(response.model_inputs(foot)) > nearby
             if measuring and abs(tracker.margin) < _NEAR_EDGE and unknown:
                 frame = Frame(response, 0)
                 edge.measure(frame, frame.padded(foot[None]))

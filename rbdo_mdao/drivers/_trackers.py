@@ -163,6 +163,9 @@ class Tracker:
         elif shared_runs and (drifted or not limit.response.evaluator.row_by_row):
             self._borrow(limit, shared)
         self.margin = self._aim(limit, radius)
+        if not self.active and not alike and held.any() and norm(self.u - held) > radius:
+            self._run_at(limit, held)  # Only a model has turned it so far, and may be wrong.
+            self.margin = self._aim(limit, radius)
         if not self.active and self.margin < 0.1:  # A borrowed run has shown that it matters.
             self.active, self.residual = True, np.inf
 
@@ -268,7 +271,9 @@ class Tracker:
             )
         else:
             owner = self._offshoot(point, sample)
-        owner._learn(limit, point, sample)
+        # One that has made its own run at this design stays centred there.
+        if owner is self or owner._hidden or owner._searched_at is not limit.response.p:
+            owner._learn(limit, point, sample)
         if owner is not self:
             self._give_way(sample)
             if radius := self._radius or owner._radius:
@@ -297,6 +302,7 @@ class Tracker:
     def _offshoot(self, point: Point, sample: Sample) -> "Tracker":
         new = copy(self)
         new.model, new.residual = LocalModel([sample], self.model.spread), np.inf
+        new._searched_at = None
         new.heading = point.downhill if self._is_elsewhere(point) else self.heading
         self.model = LocalModel([self.model.latest], self.model.spread)
         self.family.append(new)

@@ -40,6 +40,7 @@ def assert_jacobians_agree(data, at_least):
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 @pytest.mark.parametrize("copula", [None, rb.ClaytonCopula(1.5)], ids=["Nataf", "Clayton"])
+@pytest.mark.filterwarnings("ignore:.*a second design point")
 def test_partials(method, copula):
     prob = problem(coupled_group(method, copula), **DESIGN)
     prob.run_model()

@@ -1,5 +1,7 @@
 """FORM and PMA against closed forms, and on limit states that defeat the textbook iterations."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -31,13 +33,19 @@ HARD = {
     "on the limit": (lambda u: u[0] + u[1], standard(2), 0),
     "singular at the mean": (lambda u: (3 - u[0]) * u[0] / u[0], standard(1), 3),
 }
+TWINS = ("saddle", "saddle among many", "flat at the mean")
 
 
 @pytest.mark.parametrize("case", HARD)
 def test_index_of_a_hard_limit_state(case):
     g, variables, beta = HARD[case]
-    result = analyse(g, variables)
-    assert result.status == "converged"
+    with (
+        pytest.warns(rb.ReliabilityWarning, match="second design")
+        if case in TWINS
+        else nullcontext()
+    ):
+        result = analyse(g, variables)
+    assert result.status == ("doubtful" if case in TWINS else "converged")
     assert result.beta == approx(beta, abs=1e-5)
     assert result.pf == approx(stats.norm.sf(beta), rel=1e-4)
 
@@ -197,6 +205,7 @@ def test_a_pole_inside_the_ball_still_gives_a_margin():
     ],
     ids=["becomes a saddle", "another branch governs"],
 )
+@pytest.mark.filterwarnings("ignore:.*a second design point")
 def test_a_stale_design_point_is_left(method, g, before, after, beta):
     rel = group(g, standard(2), method, beta=beta)
     rel.add_parameter("c")

@@ -123,7 +123,8 @@ def test_an_entry_that_fails_in_another_way_is_not_lost_among_its_neighbours():
     rel.add_failure_mode("q", upper=3.2)
     rel.add_failure_system("any", ["q"])
     prob = problem(rel)
-    prob.run_model()
+    with pytest.warns(rb.ReliabilityWarning, match="a second design point"):
+        prob.run_model()
     b = np.linspace(-9, 9, 4001)
     pf = (
         stats.norm.sf(np.minimum(3.2, (3.2 - b**2 / 4) / t[20])) @ stats.norm.pdf(b) * (b[1] - b[0])

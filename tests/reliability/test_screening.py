@@ -43,6 +43,7 @@ def test_the_same_verdicts_in_fewer_runs(seed, bounds):
     assert statuses[-1] == "converged"
 
 
+@pytest.mark.filterwarnings("ignore:.*a second design point")
 def test_partials_of_screened_entries_match_their_outputs():
     prob = stresses(rb.FORM())
     far = [entry.status == "out of range" for entry in prob.model.rel.result("s").entries]

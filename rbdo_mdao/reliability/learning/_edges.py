@@ -101,12 +101,20 @@ class Edge:
     def measure(self, frame: Frame, v: Array) -> Array:
         """Learn and return how far ahead of some points it truly lies; NaN if nowhere near."""
         t, x = self._crossings(frame, v, self.normals(frame, v))
+        known = _EDGES[frame.response.evaluator]
+        if not len(x) and len(self.points) < frame.size and self in known:
+            known.remove(self)  # Too few points gave it a wrong direction; it may be found anew.
         if len(x):  # A line may have met another edge first.
-            others = (e for e in _EDGES[frame.response.evaluator] if e is not self)
+            others = (e for e in known if e is not self)
             gaps = np.min([np.full(len(x), np.inf), *(abs(e.heights(x)) for e in others)], axis=0)
             own = x[(gaps > _ON_IT) | (abs(self.heights(x)) < _ON_IT)]
-            self.points = np.vstack([self.points, own])[-_MOST_POINTS:]
-            self._piece = BoundaryPiece.through(self.points, self._chart, self._piece.normal, TOL)
+            # The first points stay, as they alone may show how it moves with the parameters.
+            points = np.vstack([self.points, own])
+            surplus = np.arange(frame.size, len(points) - _MOST_POINTS + frame.size)
+            self.points = np.delete(points, surplus, axis=0)
+            # Lines run in the random variables, so only those may give the way across.
+            way = frame.padded(self._piece.normal[: frame.response.size])
+            self._piece = BoundaryPiece.through(self.points, self._chart, way, TOL)
         return t
 
     def _crossings(self, frame: Frame, v: Array, ways: Array) -> tuple[Array, Array]:
