@@ -23,6 +23,7 @@ from rbdo_mdao.drivers._sora import SORADriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation.adapters._function_model import FunctionModel
 from rbdo_mdao.evaluation.adapters._openmdao_model import OpenMDAOModel
+from rbdo_mdao.probability._conditional import Given
 from rbdo_mdao.probability._copulas import (
     ClaytonCopula,
     FrankCopula,
@@ -37,10 +38,14 @@ from rbdo_mdao.probability._distributions import (
     Gumbel,
     Lognormal,
     Normal,
+    Triangular,
     Truncated,
     Uniform,
     Weibull,
 )
+from rbdo_mdao.probability._interval import Interval
+from rbdo_mdao.probability._mixture import Mixture
+from rbdo_mdao.probability.fitting._fit import Fitted, fit
 from rbdo_mdao.reliability._estimate import Status
 from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability.methods._form import FORM
@@ -55,6 +60,7 @@ from rbdo_mdao.reliability.methods._subset_simulation import SubsetSimulation
 from rbdo_mdao.reliability.methods._univariate import Univariate
 from rbdo_mdao.reporting._compare import compare
 from rbdo_mdao.reporting._comparison import Comparison
+from rbdo_mdao.reporting._fit_plot import plot_fit
 from rbdo_mdao.reporting._report import write_report
 from rbdo_mdao.reporting._result_plots import (
     plot_comparison,
@@ -82,19 +88,23 @@ __all__ = [
     "ConvergenceWarning",
     "DerivativeWarning",
     "Exponential",
+    "Fitted",
     "FrankCopula",
     "FunctionModel",
     "GPCEComp",
     "GPCESurrogate",
     "Gamma",
     "GaussianCopula",
+    "Given",
     "Gumbel",
     "GumbelCopula",
     "ImportanceSampling",
+    "Interval",
     "Kriging",
     "LineSampling",
     "Lognormal",
     "MPSSDriver",
+    "Mixture",
     "MonteCarlo",
     "NoiseWarning",
     "Normal",
@@ -111,6 +121,7 @@ __all__ = [
     "Status",
     "StudentCopula",
     "SubsetSimulation",
+    "Triangular",
     "Truncated",
     "Uniform",
     "Univariate",
@@ -119,9 +130,11 @@ __all__ = [
     "VerifiedMode",
     "Weibull",
     "compare",
+    "fit",
     "plot_comparison",
     "plot_convergence",
     "plot_cost_of_reliability",
+    "plot_fit",
     "plot_importance",
     "plot_index_curve",
     "plot_limit_states",

@@ -44,14 +44,15 @@ class Layout:
             for name, where in self.slices.items()
         }
 
-    def describe(self, flat: Array) -> str:
+    def describe(self, flat: Array, digits: int = 10) -> str:
         """Return a vector as ``name=value, ...`` for a message."""
         return ", ".join(
-            f"{name}={_number(value)}" for name, value in self.unpack(np.asarray(flat)).items()
+            f"{name}={_number(value, digits)}"
+            for name, value in self.unpack(np.asarray(flat)).items()
         )
 
 
-def _number(value: Array) -> str:
+def _number(value: Array, digits: int) -> str:
     if value.size == 1:
-        return f"{value.item():.10g}"
-    return np.array2string(value.ravel(), precision=10, threshold=30, separator=", ")
+        return f"{value.item():.{digits}g}"
+    return np.array2string(value.ravel(), precision=digits, threshold=30, separator=", ")

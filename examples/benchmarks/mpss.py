@@ -43,7 +43,9 @@ def row(name):
     seconds, points = time.perf_counter() - start, prob.model.rel.calls.values
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    modes = dict.fromkeys(key.split(":")[0] for key in prob.driver.get_constraint_values() if ":" in key)
+    modes = dict.fromkeys(
+        key.split(":")[0] for key in prob.driver.get_constraint_values() if ":" in key
+    )
     notes = [f"{mode} doubtful" for mode in modes if not prob.model.rel.result(mode).converged]
     true = rb.verify(prob, rtol=0.01)
     excess = ", ".join(f"{true[mode].pf / true[mode].target - 1:+.1%}" for mode in active)

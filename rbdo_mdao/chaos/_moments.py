@@ -9,6 +9,7 @@ from rbdo_mdao.chaos._family import Family, substitute
 from rbdo_mdao.chaos._samples import require_degrees
 from rbdo_mdao.chaos._terms import lowered, positions, union
 from rbdo_mdao.probability._blocks import BlockAt
+from rbdo_mdao.probability._conditional import ConditionalBlockAt
 from rbdo_mdao.probability._joint import JointBlockAt
 from rbdo_mdao.probability._law import AnyBlockAt, Transform
 from rbdo_mdao.probability._rosenblatt import GaussianMap
@@ -30,11 +31,14 @@ def marginal_family(transform: Transform, degrees: Indices) -> Family:
         if isinstance(block, JointBlockAt):
             x, weights = _table(block)
             require_degrees(x, weights, degrees[columns], columns)
+        elif isinstance(block, ConditionalBlockAt):
+            u, weights = _normal_rule(columns.size, 0)
+            x = block.to_x(u)
         else:
             x = block.marginals.to_x(np.repeat(_NODES[:, None], columns.size, axis=1))
             weights = _WEIGHTS
         own = Family.of_points(x, weights, degrees[columns], order)
-        if not isinstance(block, JointBlockAt):
+        if isinstance(block, BlockAt):
             _require_light_tails(own, x, degrees[columns], columns)
         a[:, columns], b[:, columns] = own.a, own.b
     return Family(a, b)
@@ -91,7 +95,7 @@ def _block_moments(block: AnyBlockAt, family: Family, terms: Indices, seed: int)
     if isinstance(block, JointBlockAt):
         return sample_moments(*_table(block), family, terms)
     size = terms.shape[1]
-    if isinstance(block.copula, GaussianMap):
+    if isinstance(block, BlockAt) and isinstance(block.copula, GaussianMap):
         factor = block.marginal_normals(np.eye(size))
         correlation = factor.T @ factor
         x = block.marginals.to_x(np.repeat(np.arange(-6.0, 7.0)[:, None], size, axis=1))

@@ -9,26 +9,28 @@ from functools import partial
 import numpy as np
 import openmdao.api as om
 
-from rbdo_mdao._arrays import Array, Indices, Layout
+from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import ConvergenceWarning, ReliabilityWarning, suggest
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._equalities import OpenEqualities
-from rbdo_mdao.components._inputs import collect_inputs
-from rbdo_mdao.components._mode import Mode, bind_mode, bind_system
+from rbdo_mdao.components._mode import Located, Mode, bind_mode, bind_system
 from rbdo_mdao.components._nominal import Nominal, NominalRun
 from rbdo_mdao.components._snapshot import Snapshot, StandIn
 from rbdo_mdao.components._statements import DeclaredMoments, Statements
+from rbdo_mdao.components._variables import Variables
+from rbdo_mdao.components._worst_cases import estimates_of
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
 from rbdo_mdao.evaluation._limits import Limits
-from rbdo_mdao.evaluation._model import Variable
+from rbdo_mdao.evaluation._model import Request, Variable
 from rbdo_mdao.evaluation._runner import Runner
-from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability._tabulated import with_data_error
+from rbdo_mdao.reliability.methods._gpce import GPCE
 from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
+from rbdo_mdao.reliability.methods._quantile import Quantile
 from rbdo_mdao.reliability.moments._quadrature import Quadrature
 from rbdo_mdao.reliability.search._plateau import checked_for_plateau
 
@@ -61,38 +63,18 @@ class Analysis:
 
     def __init__(self, declared: Statements, runner: Runner, method: Method | None, path: str):
         self.path, self.runner, self.parameters = path, runner, tuple(declared.parameters)
-        self.variables = variables = {variable.name: variable for variable in runner.model.inputs}
-        self.inputs = collect_inputs(declared, variables)
-        self.layout = Layout({name: variable.shape for name, variable in self.inputs.items()})
-        random = Layout({name: variables[name].shape for name in declared.random})
-        self.law = Law(
-            declared.distributions, random, self.layout, declared.dependence, declared.joints
-        )
-        passed = [self.layout.indices(name) for name in declared.parameters]
-        self._passed = np.concatenate(passed) if passed else np.zeros(0, dtype=np.intp)
-
-        self.evaluator = Evaluator(runner.model, self._typical_point(), parallel=runner.parallel)
-        outputs = self.evaluator.outputs
+        self.variables = variables = Variables(declared, runner.model)
+        self.inputs, self.layout, self.law = variables.inputs, variables.layout, variables.law
+        self.unknowns = variables.unknowns
+        self.evaluator = Evaluator(variables.model, self._typical_point(), parallel=runner.parallel)
+        variables.check_limits()
+        wanted: list[Request | tuple[Request, str]] = [*declared.outputs, *declared.excesses]
         located = {
-            request: (outputs[i], self.evaluator.rows(i))
-            for i, request in enumerate(declared.outputs)
+            key: (self.evaluator.outputs[i], self.evaluator.rows(i)) for i, key in enumerate(wanted)
         }
-        self.modes = {
-            name: bind_mode(
-                mode, [located[r.output] for r in mode.ranges], method, declared.systems.values()
-            )
-            for name, mode in declared.modes.items()
-        }
-        for name, system in declared.systems.items():
-            self.modes[name] = bind_system(system, self.modes, method)
-        for mode in self.modes.values():
-            if mode.method._needs_smooth_law and not self.law.smooth:
-                raise ValueError(
-                    f"{type(mode.method).__name__}, the method of {mode.title!r}, needs marginals "
-                    "and cannot serve add_joint. Use method=GPCE() or method=MonteCarlo()."
-                )
-        limits = [mode.limits for mode in self.modes.values()]
-        runner.watch(limits)
+        self.modes = self._bound_modes(declared, located, method)
+        limits = [mode.limits for mode in self.modes.values() if not mode.is_quantile]
+        runner.watch([each for each in limits if each.rows.max() < runner.model.output_size])
         self._limits = Limits.joined(limits) if limits else None
         self.moments = {
             name: BoundMoments(
@@ -102,7 +84,7 @@ class Analysis:
         }
         #: The variable and the rows of each output that is wanted from the nominal run.
         self.nominal = {name: located[request] for name, request in declared.nominal.items()}
-        self.equalities = OpenEqualities(declared, runner.original, self.evaluator)
+        self.equalities = OpenEqualities(declared, runner.original, self.evaluator, variables)
 
         #: The answers behind the outputs, as against those at a finite-difference step.
         self.latest: Snapshot | None = None
@@ -112,20 +94,25 @@ class Analysis:
         self.approach: list[Response] = []
         #: The runs of setup and of that approach, which count toward the next driver's budget.
         self.lead_in = self.evaluator.runs
+        #: A driver's last design, and what twice the tests of each fitted variable would gain there.
+        self.worth_of_tests: tuple[Array, dict[str, float]] | None = None
         self._stand_in: StandIn | None = None
         self._response: Response | None = None
-        self._largest = np.zeros(self.layout.size)
+        ends = np.maximum(abs(self.unknowns.lower), abs(self.unknowns.upper))
+        self._largest = np.r_[np.zeros(self.layout.size - ends.size), ends]
         self._snapshots: dict[bytes, Snapshot] = {}
         self._warnings: list[str] = []
         self._warned: dict[str, Status] = {}
         self._doubted: set[str] = set()
-        for message in runner.original.warnings:
+        for message in (*runner.original.warnings, *declared.mistakes()):
             self.warn(message)
+        if self.moments and self.unknowns.ranged.size:
+            self.warn("moments have no worst case, and are those at each Interval's middle.")
 
     @property
     def calls(self) -> Calls:
         """What really ran. The evaluator's own counts include what a journal replayed."""
-        return self.evaluator.calls - self.runner.replayed
+        return self.evaluator.calls - self.runner.replayed - self.variables.saved
 
     @property
     def warnings(self) -> list[str]:
@@ -134,7 +121,7 @@ class Analysis:
 
     @property
     def default_design(self) -> Array:
-        return self.layout.pack({name: each.default for name, each in self.inputs.items()})
+        return self.variables.default_design
 
     @property
     def interface(self) -> list[object]:
@@ -166,7 +153,13 @@ class Analysis:
         self._largest = np.maximum(self._largest, abs(p))
         try:
             response = Response(
-                self.evaluator, self.law, p, self._passed, self._largest, self._limits
+                self.evaluator,
+                self.law,
+                p,
+                self.variables.passed,
+                self._largest,
+                self._limits,
+                self.unknowns,
             )
         except ValueError as error:
             raise InvalidDesignError(f"{self.path!r}: {error}") from None
@@ -245,6 +238,32 @@ class Analysis:
             raise ValueError(f"There is no failure mode {name!r}. {suggest(name, titles)}")
         return self.modes[outer_name(name)]
 
+    def _bound_modes(
+        self, declared: Statements, located: Located, method: Method | None
+    ) -> dict[str, Mode]:
+        if method is None and self.law.stepped and not self.law.tabulated:
+            method = GPCE()
+        modes = {
+            name: bind_mode(mode, located, method, declared.systems.values())
+            for name, mode in declared.modes.items()
+        }
+        for system in declared.systems_in_order():
+            modes[system.name] = bind_system(system, modes, method)
+        for mode in modes.values():
+            if mode.method._needs_smooth_law and not self.law.smooth:
+                name = type(mode.method.by if isinstance(mode.method, Quantile) else mode.method)
+                law = "add_joint" if self.law.tabulated else f"the steps of {self.law.stepped[0]!r}"
+                raise ValueError(
+                    f"{name.__name__}, the method of {mode.title!r}, needs continuous marginals "
+                    f"and cannot serve {law}. Use method=GPCE() or method=MonteCarlo()."
+                )
+            if mode.entries[0].confidence and not self.unknowns.fits:
+                raise ValueError(
+                    f"{mode.title!r} has a confidence, but no distribution comes from fit(), so "
+                    "nothing is uncertain. Give add_random a fit, or leave the confidence out."
+                )
+        return {name: modes[name] for name in (*declared.modes, *declared.systems)}
+
     def _for_moments(self, of: DeclaredMoments, method: Method | None) -> Method | Quadrature:
         if method and method._gives_moments:
             return method
@@ -259,16 +278,17 @@ class Analysis:
             x = self.law.at(p).to_x(np.zeros(self.law.size))
         except ValueError:  # The defaults need not be valid parameters; the user will set them.
             x = np.ones(self.law.size)
-        return np.concatenate([x, p[self._passed]])
+        return np.concatenate([x, p[self.variables.passed]])
 
     def _analyse_batch(self, modes: list[Mode], snapshot: Snapshot) -> None:
         before = self.evaluator.calls
-        tasks = [mode.task(entry, snapshot.response) for mode in modes for entry in mode.entries]
         try:
-            found = modes[0].method._analyse_all(tasks)
+            found = estimates_of(modes, snapshot.response)
+            tasks = [mode.task(e, snapshot.response) for mode in modes for e in mode.entries]
             if _finds_more_noise(tasks, found):
-                found = modes[0].method._analyse_all(tasks)
-            found = [checked_for_plateau(e, t.limit) for e, t in zip(found, tasks, strict=True)]
+                found = estimates_of(modes, snapshot.response)
+            if not modes[0].is_quantile:
+                found = [checked_for_plateau(e, t.limit) for e, t in zip(found, tasks, strict=True)]
         except om.AnalysisError as error:
             names = ", ".join(repr(mode.title) for mode in modes)
             raise om.AnalysisError(f"{self.path!r}, failure mode {names}: {error}") from None

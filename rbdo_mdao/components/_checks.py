@@ -68,6 +68,16 @@ def check_sampling_options(owner: str, rtol: float, max_calls: int) -> None:
         raise ValueError(f"{owner}: max_calls={max_calls!r} must be at least 1, such as 10000.")
 
 
+def check_confidence(confidence: Any, owner: str) -> float | None:
+    if confidence is None:
+        return None
+    if not (isinstance(confidence, Real) and 0.5 <= float(confidence) <= 0.999):
+        raise ValueError(
+            f"{owner}: confidence={confidence!r} must lie from 0.5 to 0.999, such as 0.95."
+        )
+    return float(confidence)
+
+
 def numbers(value: ArrayLike, option: str, owner: str) -> Array:
     """Return a private copy of `value` as floats, none of them NaN."""
     try:

@@ -1,15 +1,17 @@
 """The calls by which a user states a reliability problem."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao._errors import suggest
 from rbdo_mdao.components._checks import (
     as_patterns,
+    check_confidence,
     check_method,
     check_name,
     check_sampling_options,
@@ -18,139 +20,34 @@ from rbdo_mdao.components._checks import (
     outer_name,
     target_index,
 )
+from rbdo_mdao.components._declaring_inputs import DeclaringInputs, law_of
 from rbdo_mdao.components._statements import (
     DeclaredMode,
     DeclaredMoments,
     DeclaredSystem,
     SafeRange,
-    Statements,
 )
 from rbdo_mdao.evaluation._model import Request, Solve
-from rbdo_mdao.probability._copulas import Copula
-from rbdo_mdao.probability._dependence import Correlation, Coupling, as_names
-from rbdo_mdao.probability._distributions import Normal, as_distribution
-from rbdo_mdao.probability._joint import Joint
+from rbdo_mdao.probability._parameters import Distribution
 from rbdo_mdao.reliability._method import Method
 
 
-class Declaring:
+class Declaring(DeclaringInputs):
     """The calls that state a reliability problem, shared by the study, group and components."""
-
-    _declared: Statements
-
-    def add_random(self, name: str, distribution: Any, units: str | None = None) -> None:
-        """Make an independent variable of the model random.
-
-        Parameters
-        ----------
-        name : str
-            Promoted or dotted name in the model; scalar or array.
-        distribution : Distribution or continuous SciPy distribution
-            A parameter given as a string becomes an input of this system. With `std` or `cov`
-            but no `mean`, the mean is an input of the variable's own name, at the model's value.
-        units : str, optional
-            Units of the distribution; the model's own by default.
-        """
-        owner = f"Random variable {self._unused_variable(name)!r}"
-        try:
-            distribution = as_distribution(distribution)._of(name)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"{owner}: {error}") from None
-        for reference in distribution.references:
-            check_name(reference.input, f"the input for the {reference.parameter} of {name!r}")
-        request = Request(name, check_units(units, owner), distribution.shape)
-        self._declared.random[name] = request
-        self._declared.distributions[name] = distribution
-
-    def add_parameter(
-        self, name: str, val: ArrayLike | None = None, units: str | None = None
-    ) -> None:
-        """Make a deterministic input of the model an input of this system.
-
-        Parameters
-        ----------
-        name : str
-            Promoted or dotted name in the model. Outside, each dot becomes a colon.
-        val : float or array_like, optional
-            Initial value; the model's own by default.
-        units : str, optional
-            Units of the input; the model's own by default.
-        """
-        owner = f"Parameter {self._unused_variable(name)!r}"
-        value = None if val is None else numbers(val, "val", owner)
-        shape = () if value is None else value.shape
-        self._declared.parameters[name] = Request(name, check_units(units, owner), shape, value)
-
-    def correlate(self, names: Sequence[str], rho: ArrayLike) -> None:
-        """Give random variables a Pearson correlation, by the Nataf model.
-
-        Parameters
-        ----------
-        names : sequence of str
-            Random variables. An array contributes each of its entries.
-        rho : float or array_like
-            Correlation of the physical values: one number for every pair, or a matrix. One that is
-            labelled, as a DataFrame is, is matched by name.
-        """
-        self._declared.dependence.append(Correlation(names, rho))
-
-    def couple(self, names: Sequence[str], copula: Copula) -> None:
-        """Join random variables by a copula; their marginals stay as declared."""
-        self._declared.dependence.append(Coupling(names, copula))
-
-    def add_joint(
-        self,
-        names: Sequence[str],
-        distribution: Any,
-        units: Mapping[str, str] | None = None,
-        shift: Mapping[str, str] | None = None,
-        scale: Mapping[str, str] | None = None,
-    ) -> None:
-        """Make variables random by a joint law or by measured samples, in place of `add_random`.
-
-        Only `MonteCarlo`, `GPCE` and `Kriging` serve such a law, unless it is multivariate normal.
-
-        Parameters
-        ----------
-        names : sequence of str
-            Independent variables of the model. An array takes a column for each entry.
-        distribution : array_like, DataFrame or object
-            Samples, one in each row; labelled columns are matched by name. Or a law with a
-            method ``rvs(size=, random_state=)``, as SciPy's multivariate distributions have.
-        units : mapping, optional
-            Units of the samples by variable; the model's own by default.
-        shift, scale : mapping, optional
-            By variable, the name of an input of this system: ``x = shift + scale * sample``.
-        """
-        names, units = as_names(names), dict(units or {})
-        for name in set(units) - set(names):
-            raise ValueError(f"add_joint: units names {name!r}. {suggest(name, names)}")
-        for name in names:
-            check_units(units.get(name), f"Random variable {self._unused_variable(name)!r}")
-        if not (shift or scale) and (normal := _as_normal(distribution, len(names))):
-            for name, mean, std in zip(names, *normal[:2], strict=True):
-                self.add_random(name, Normal(mean=mean, std=std), units.get(name))
-            self.correlate(names, normal[2])
-            return
-        joint = Joint(names, distribution, shift, scale)
-        for name in (*joint.shift.values(), *joint.scale.values()):
-            check_name(name, "a shift or a scale")
-        columns = joint.rows.shape[1]
-        shape = (columns,) if len(names) == 1 and columns > 1 else ()
-        self._declared.random |= {name: Request(name, units.get(name), shape) for name in names}
-        self._declared.joints.append(joint)
 
     def add_failure_mode(
         self,
         name: str,
         output: str | None = None,
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
+        lower: Any = None,
+        upper: Any = None,
         beta: ArrayLike | None = None,
         pf: ArrayLike | None = None,
         method: Method | None = None,
         units: str | None = None,
         indices: Any = None,
+        *,
+        confidence: float | None = None,
     ) -> None:
         """State that the model fails when an output leaves its safe range.
 
@@ -161,8 +58,9 @@ class Declaring:
         output : str, optional
             Promoted or dotted name in the model; `name` by default. An array gives one mode for
             each entry.
-        lower, upper : float or array_like, optional
-            The safe range. With neither, `lower` is 0. With both, the two probabilities add up.
+        lower, upper : float, array_like, str or distribution, optional
+            The safe range. With neither, `lower` is 0. With both, the two probabilities add up. A
+            string names another variable of the model, and a distribution is a limit that scatters.
         beta, pf : float or array_like, optional
             The target, as a least reliability index or a greatest probability of failure.
         method : Method, optional
@@ -171,21 +69,38 @@ class Declaring:
             Units of the bounds and of the quantile; the output's own by default.
         indices : int, sequence of int or slice, optional
             The entries to keep: positions in the flattened output, or ``om.slicer[...]``.
+        confidence : float, optional
+            The confidence, such as 0.95, with which it must hold, given the data behind each `fit`.
         """
         owner = f"Failure mode {name!r}"
         key = self._unused_result(name)
         if lower is None and upper is None:
             lower = 0.0
-        safe = SafeRange(
-            label=self._title(name),
-            output=_output(name, output, check_units(units, owner), owner),
-            lower=numbers(-np.inf if lower is None else lower, "lower", owner),
-            upper=numbers(np.inf if upper is None else upper, "upper", owner),
-            indices=indices,
-        )
+        request = _output(name, output, check_units(units, owner), owner)
+        laws: dict[str, Distribution] = {}
+
+        def bound(given: Any, side: str, none: float) -> Array | str:
+            if _is_name(given):
+                return given
+            if not (
+                isinstance(given, Distribution) or hasattr(given, "cdf") or hasattr(given, "pdf")
+            ):
+                return numbers(none if given is None else given, side, owner)
+            laws[f"{key}:{side}"] = law_of(f"{key}:{side}", given, owner)
+            return f"{key}:{side}"
+
+        ends = bound(lower, "lower", -np.inf), bound(upper, "upper", np.inf)
+        safe = SafeRange(self._title(name), request, *ends, indices)
         self._declared.modes[key] = DeclaredMode(
-            key, safe.label, (safe,), target_index(beta, pf, owner), check_method(method, owner)
+            key,
+            safe.label,
+            (safe,),
+            target_index(beta, pf, owner),
+            check_method(method, owner),
+            confidence=check_confidence(confidence, owner),
         )
+        self._declared.distributions |= laws
+        self._declared.limits |= dict.fromkeys(laws, request)
 
     def add_failure_system(
         self,
@@ -195,25 +110,37 @@ class Declaring:
         beta: float | None = None,
         pf: float | None = None,
         method: Method | None = None,
+        *,
+        at_least: int | None = None,
+        confidence: float | None = None,
     ) -> None:
-        """State that the model fails when any (series) or all (parallel) of some modes do.
+        """State that the model fails when any (series), all (parallel) or some of its modes do.
 
         Parameters
         ----------
         name : str
             Prefix of the outputs ``name:pf``, ``name:beta`` and, with a target, ``name:margin``.
         modes : sequence of str
-            Names of failure modes. Every entry of an array mode is a member.
+            Names of failure modes, or of other systems. Every entry of an array mode is a member.
         kind : {"series", "parallel"}
         beta, pf : float, optional
             The target for the system as a whole.
         method : Method, optional
             Any method that estimates a probability. By default the group's, or else `FORM`.
+        at_least : int, optional
+            In place of `kind`: how many members must fail.
+        confidence : float, optional
+            The confidence, such as 0.95, with which it must hold, given the data behind each `fit`.
         """
         owner = f"Failure system {name!r}"
         key = self._unused_result(name)
         if kind not in ("series", "parallel"):
             raise ValueError(f"{owner}: kind={kind!r} must be 'series' or 'parallel'.")
+        whole = isinstance(at_least, Integral) and not isinstance(at_least, bool)
+        if at_least is not None and not (whole and at_least >= 1 and kind == "series"):
+            raise ValueError(
+                f"{owner}: at_least={at_least!r} must be a whole number from 1, given without kind."
+            )
         names = [modes] if isinstance(modes, str) else list(modes)
         if not names or not all(isinstance(mode, str) for mode in names):
             raise ValueError(f"{owner}: modes={modes!r} must list the names of failure modes.")
@@ -228,9 +155,54 @@ class Declaring:
             key,
             self._title(name),
             tuple(dict.fromkeys(map(outer_name, names))),
-            kind == "series",
+            int(at_least or 1) if kind == "series" else None,
             None if target is None else target.item(),
             method,
+            check_confidence(confidence, owner),
+        )
+
+    def add_quantile(
+        self,
+        name: str,
+        output: str | None = None,
+        probability: float | None = None,
+        method: Method | None = None,
+        units: str | None = None,
+        indices: Any = None,
+        *,
+        confidence: float | None = None,
+    ) -> None:
+        """Add the output ``name:quantile``, below which a model output stays with a probability.
+
+        Parameters
+        ----------
+        name, output, units, indices
+            As for `add_failure_mode`.
+        probability : float
+            Such as 0.975. With an `Interval` or a `confidence`, the quantile is the greatest from
+            0.5 up, and the least below that.
+        method : Method, optional
+            Any method. By default the group's, or else first order.
+        confidence : float, optional
+            That with which the true quantile is no farther out, given the data behind each `fit`.
+        """
+        owner = f"Quantile {name!r}"
+        key = self._unused_result(name)
+        if not (isinstance(probability, Real) and 1e-200 < probability < 1):
+            raise ValueError(
+                f"{owner}: probability={probability!r} must lie between 0 and 1, such as 0.975."
+            )
+        ends = (-np.inf, 0.0) if probability >= 0.5 else (0.0, np.inf)
+        request = _output(name, output, check_units(units, owner), owner)
+        safe = SafeRange(self._title(name), request, np.array(ends[0]), np.array(ends[1]), indices)
+        self._declared.modes[key] = DeclaredMode(
+            key,
+            safe.label,
+            (safe,),
+            None,
+            check_method(method, owner),
+            confidence=check_confidence(confidence, owner),
+            tail=abs(float(ndtri(float(probability)))),
         )
 
     def add_moments(
@@ -299,17 +271,6 @@ class Declaring:
         """Return what results call the mode or moments of this name."""
         return outer_name(name)
 
-    def _unused_variable(self, name: str) -> str:
-        if not isinstance(name, str):
-            raise TypeError(f"The name of a model input must be a string, not {name!r}.")
-        if name in self._declared.random or name in self._declared.parameters:
-            kind = "random" if name in self._declared.random else "a parameter"
-            raise ValueError(
-                f"{name!r} is already {kind}; declare it once. To design the mean of a random "
-                f"variable, name an input in its distribution: Normal(mean={name!r}, std=...)."
-            )
-        return name
-
     def _unused_result(self, name: str) -> str:
         key = outer_name(check_name(name, "a failure mode"))
         if key in self._declared.modes or key in self._declared.systems:
@@ -317,12 +278,13 @@ class Declaring:
         return key
 
 
-def _as_normal(law: Any, count: int) -> tuple[Array, Array, Array] | None:
-    """Return the means, spreads and correlations of SciPy's normal law for `count` variables."""
-    if type(law).__name__ != "multivariate_normal_frozen" or not 1 < law.dim == count:
-        return None
-    std = np.sqrt(np.diag(law.cov))
-    return law.mean, std, law.cov / np.outer(std, std)
+def _is_name(bound: Any) -> bool:
+    """Return whether a bound is a name. Text that spells a number is that number."""
+    try:
+        float(bound)
+    except (TypeError, ValueError):
+        return isinstance(bound, str)
+    return False
 
 
 def _output(name: str, output: str | None, units: str | None, owner: str) -> Request:

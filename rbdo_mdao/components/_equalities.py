@@ -4,6 +4,7 @@ import numpy as np
 
 from rbdo_mdao.components._nominal import NominalRun
 from rbdo_mdao.components._statements import Statements
+from rbdo_mdao.components._variables import Variables
 from rbdo_mdao.evaluation._evaluator import Evaluator
 from rbdo_mdao.evaluation._model import BoundModel
 from rbdo_mdao.probability._dependence import listing
@@ -16,8 +17,10 @@ _SHORTENINGS = (1.0, -0.1)  # of the step away from the nominal point, should th
 class OpenEqualities:
     """Those downstream of a random input are suspects, and two runs show whether they move."""
 
-    def __init__(self, declared: Statements, model: BoundModel, evaluator: Evaluator) -> None:
-        self._model, self._evaluator = model, evaluator
+    def __init__(
+        self, declared: Statements, model: BoundModel, evaluator: Evaluator, variables: Variables
+    ) -> None:
+        self._model, self._evaluator, self._variables = model, evaluator, variables
         self._suspects = model.open_equalities(declared.random, declared.nominal_only)
         #: Whether a finding is an error.
         self.refusing = False
@@ -30,8 +33,8 @@ class OpenEqualities:
         for share in _SHORTENINGS:
             aside = response.model_inputs(share * random_direction(response.size, 0))
             x = np.array([NominalRun(response).x, aside])
-            runs, disturbed = self._model.disturbed(suspects, x)
-            self._evaluator.adopt(x, runs)
+            (y, reasons), disturbed = self._model.disturbed(suspects, self._variables.to_model(x))
+            self._evaluator.adopt(x, (self._variables.from_model(x, y), reasons))
             if disturbed is not None:
                 break
         if disturbed == []:

@@ -9,7 +9,8 @@ from openmdao.utils.units import unit_conversion
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._statements import Statements
 from rbdo_mdao.evaluation._model import Variable
-from rbdo_mdao.probability._parameters import Reference
+from rbdo_mdao.probability._conditional import parents_of
+from rbdo_mdao.probability._parameters import Reference, role_of
 
 
 def collect_inputs(declared: Statements, variables: Mapping[str, Variable]) -> dict[str, Variable]:
@@ -33,6 +34,17 @@ def collect_inputs(declared: Statements, variables: Mapping[str, Variable]) -> d
                 f"{outer_name(name)!r}; rename one."
             )
     return inputs
+
+
+def check_given(declared: Statements, variables: Mapping[str, Variable]) -> None:
+    """Refuse a conditional parameter that is in other units than the variable that gives it."""
+    for name, law in declared.distributions.items():
+        for parameter, parent in parents_of(law).items():
+            wanted = _implied_input(
+                Reference(parent, parameter, role_of(parameter)), variables[name]
+            )
+            if (known := variables.get(parent)) and known.units and wanted.units:
+                _require_same_units(known, wanted, f"the {parameter} of {name!r}")
 
 
 def _implied_input(reference: Reference, variable: Variable) -> Variable:

@@ -1,8 +1,10 @@
 """A failure mode bound to a model: its limit states, and the outputs it gives a component."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import combinations
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from rbdo_mdao._arrays import Indices, Shape
 from rbdo_mdao.components._checks import per_entry
 from rbdo_mdao.components._statements import DeclaredMode, DeclaredSystem, SafeRange
 from rbdo_mdao.evaluation._limits import Limits
-from rbdo_mdao.evaluation._model import Variable
+from rbdo_mdao.evaluation._model import Request, Variable
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
@@ -19,9 +21,15 @@ from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.methods._form import FORM
 from rbdo_mdao.reliability.methods._pma import PMA
+from rbdo_mdao.reliability.methods._quantile import Quantile
+from rbdo_mdao.reliability.worst_case._cases import Cases
 
 _ROUND_OFF = 1e-13
 MAX_PARALLEL_RANGES = 8  # Each doubles the number of corners in which the system can fail.
+MAX_CUT_SETS = 256
+
+#: The variable and the rows of each output, and of its excess over each variable that limits it.
+Located = Mapping[Request | tuple[Request, str], tuple[Variable, Indices]]
 
 
 @dataclass(frozen=True)
@@ -34,19 +42,24 @@ class Entry:
     #: For an entry of an output, the row and the bound of each side of its range.
     sides: tuple[tuple[int, float], ...] = ()
     memory: Memory = field(default_factory=Memory)
+    confidence: float | None = None
+    #: For a quantile, the index at which it is taken.
+    tail: float | None = None
 
     @property
     def two_sided(self) -> bool:
         return len(self.sides) == 2
 
+    def seen(self, response: Response) -> Response:
+        """Return a response at the worst case that was last found for this entry."""
+        return self.memory.state(Cases).worst(response)
+
     def task(self, response: Response) -> Task:
-        return Task(self.limit(response), self.target, self.memory)
+        return Task(self.limit(self.seen(response)), self.target, self.memory)
 
 
-def _range_limit(
-    row: int, bounds: list[tuple[float, float, float]], response: Response
-) -> LimitState:
-    sides = tuple(OutputLimit(response, row, *each) for each in bounds)
+def _range_limit(bounds: list[tuple[int, float, float, float]], response: Response) -> LimitState:
+    sides = tuple(OutputLimit(response, *each) for each in bounds)
     return sides[0] if len(sides) == 1 else SystemLimit(response, sides, True, exclusive=True)
 
 
@@ -64,7 +77,7 @@ class Mode:
     system_target: float | None = None
     #: The series systems that it belongs to, if it belongs to no other kind.
     unions: tuple[str, ...] = ()
-    #: For a system, the events of which it is the union (series) or the intersection.
+    #: For a system, the plain events of which it is made, and whether it is just their union.
     members: tuple[Entry, ...] = ()
     series: bool = False
     #: Whether it is made of the model's own constraints.
@@ -83,6 +96,10 @@ class Mode:
     @property
     def is_system(self) -> bool:
         return bool(self.members)
+
+    @property
+    def is_quantile(self) -> bool:
+        return self.entries[0].tail is not None
 
     @property
     def has_target(self) -> bool:
@@ -108,22 +125,38 @@ class Mode:
         return [*union.members] or [union.index.affine(1.0, 1.0)] * len(self.members)
 
     def task(self, entry: Entry, response: Response) -> Task:
+        return self.task_on(entry, entry.seen(response), entry.memory)
+
+    def task_on(self, entry: Entry, response: Response, memory: Memory) -> Task:
+        """Return it at the very case of this response."""
+        target = entry.target if entry.tail is None else entry.tail
         in_union = bool(self.unions) and not self.has_target
-        return replace(entry.task(response), system_target=self.system_target, in_union=in_union)
+        return Task(entry.limit(response), target, memory, self.system_target, in_union)
 
 
 def bind_mode(
     declared: DeclaredMode,
-    outputs: Sequence[tuple[Variable, Indices]],
+    located: Located,
     default: Method | None,
     systems: Iterable[DeclaredSystem],
 ) -> Mode:
-    """Return the mode, given the model output of each of its ranges and the rows that it has."""
+    """Return the mode. Without a `default`, its method is one of first order."""
     entries: list[Entry] = []
-    for safe, (output, rows) in zip(declared.ranges, outputs, strict=True):
-        rows = _selected(rows.reshape(output.shape or 1), safe, str(declared))
+    for safe in declared.ranges:
+        output = located[safe.output][0]
+        rows = [
+            _selected(own.reshape(output.shape or 1), safe, str(declared))
+            for _, own in (
+                located[(safe.output, bound) if isinstance(bound, str) else safe.output]
+                for bound in (safe.lower, safe.upper)
+            )
+        ]
         entries += _entries(safe, rows, str(declared))
-    shape, units = (rows.shape, output.units) if len(outputs) == 1 else ((len(entries),), None)
+    entries = [replace(e, confidence=declared.confidence, tail=declared.tail) for e in entries]
+    shape, units = ((len(entries),), None) if declared.ranges[1:] else (rows[0].shape, output.units)
+    if declared.tail is not None:
+        by = Quantile(declared.method or default or PMA())
+        return Mode(declared.name, declared.title, by, entries, shape, units)
     if declared.joint and len(entries) > 1:
         target = None if declared.target is None else declared.target.item()
         if declared.method and "pf" not in declared.method._outputs:
@@ -131,8 +164,10 @@ def bind_mode(
                 f"{declared}: {type(declared.method).__name__} gives no probability that any of "
                 f"{len(entries)} entries fails; use FORM or sampling, or each=True."
             )
-        whole = DeclaredSystem(declared.name, declared.title, (), True, target, declared.method)
-        return replace(_system(whole, entries, default), required=declared.required)
+        whole = DeclaredSystem(
+            declared.name, declared.title, (), 1, target, declared.method, declared.confidence
+        )
+        return replace(_system(whole, entries, entries, default), required=declared.required)
 
     own = [system for system in systems if declared.name in system.modes]
     if declared.target is None and own and default and default._needs_target:
@@ -156,32 +191,43 @@ def bind_system(
     declared: DeclaredSystem, modes: Mapping[str, Mode], default: Method | None
 ) -> Mode:
     members: list[Entry] = []
+    leaves: list[Entry] = []
     for mode in (modes[name] for name in declared.modes):
-        if mode.is_system and not declared.series:
-            raise ValueError(
-                f"{declared}: {mode.title!r} is one probability over several entries, which a "
-                "parallel system cannot take as a member; require its entries one by one."
-            )
-        members += mode.members or mode.entries
-    return _system(declared, members, default)
+        members += mode.members if mode.series and declared.series else mode.entries
+        leaves += mode.members or mode.entries
+    return _system(declared, members, leaves, default)
 
 
-def _system(declared: DeclaredSystem, members: list[Entry], default: Method | None) -> Mode:
-    ranges = sum(member.two_sided for member in members)
+def _system(
+    declared: DeclaredSystem, members: list[Entry], leaves: list[Entry], default: Method | None
+) -> Mode:
+    """`members` may be systems themselves, and `leaves` are the plain events within them."""
+    needed, ranges = declared.at_least or len(members), sum(leaf.two_sided for leaf in leaves)
     if not declared.series and ranges > MAX_PARALLEL_RANGES:
         raise ValueError(
             f"{declared}: {ranges} members have both a lower and an upper bound, and a parallel "
             f"system takes {MAX_PARALLEL_RANGES}. Drop the bounds that are never reached."
         )
+    if needed > len(members):
+        raise ValueError(f"{declared}: at_least={needed}, but it has only {len(members)} members.")
+    if needed > 1 and (ways := comb(len(members), needed)) > MAX_CUT_SETS:
+        raise ValueError(
+            f"{declared}: {needed} of {len(members)} members can fail in {ways:,} ways, and the "
+            f"limit is {MAX_CUT_SETS}. Have the model return its margin number {needed}, counted "
+            "from the least, and analyse that by sampling."
+        )
 
     def limit(response: Response) -> LimitState:
-        return SystemLimit(response, tuple(m.limit(response) for m in members), declared.series)
+        own = tuple(member.limit(response) for member in members)
+        if declared.series or needed == len(own):
+            return SystemLimit(response, own, declared.series)
+        cuts = (SystemLimit(response, cut, False) for cut in combinations(own, needed))
+        return SystemLimit(response, (*cuts,), True)
 
     method = declared.method or (default if default and "pf" in default._outputs else FORM())
-    entry = Entry(declared.title, limit, declared.target)
-    return Mode(
-        declared.name, declared.title, method, [entry], members=(*members,), series=declared.series
-    )
+    entry = Entry(declared.title, limit, declared.target, confidence=declared.confidence)
+    union = declared.series and all(member.sides for member in members)
+    return Mode(declared.name, declared.title, method, [entry], members=(*leaves,), series=union)
 
 
 def _selected(rows: Indices, safe: SafeRange, owner: str) -> Indices:
@@ -206,21 +252,24 @@ def _eased(sign: float, bound: float, unit: float) -> tuple[float, float, float]
     return sign, bound - sign * _ROUND_OFF * size, float(size)
 
 
-def _entries(safe: SafeRange, rows: Indices, owner: str) -> list[Entry]:
-    lower = per_entry(safe.lower, rows.shape, "lower", owner)
-    upper = per_entry(safe.upper, rows.shape, "upper", owner)
-    units = np.zeros(rows.size) if safe.unit is None else safe.unit
+def _entries(safe: SafeRange, rows: list[Indices], owner: str) -> list[Entry]:
+    """`rows` are those of each side. With a variable as the bound, they hold the excess."""
+    lower, upper = (
+        per_entry(np.zeros(()) if isinstance(bound, str) else bound, rows[0].shape, side, owner)
+        for side, bound in (("lower", safe.lower), ("upper", safe.upper))
+    )
+    units = np.zeros(lower.size) if safe.unit is None else safe.unit
     entries = []
-    for i, row in enumerate(rows.flat):
-        bounds = ((1.0, float(lower[i])), (-1.0, float(upper[i])))
-        finite = [(sign, bound) for sign, bound in bounds if abs(bound) < 1e30]
-        sides = [_eased(sign, bound, units[i]) for sign, bound in finite]
-        if lower[i] >= upper[i] or not sides:
+    for i, (below, above) in enumerate(zip(*(each.ravel().tolist() for each in rows), strict=True)):
+        bounds = ((below, 1.0, float(lower[i])), (above, -1.0, float(upper[i])))
+        finite = [each for each in bounds if abs(each[2]) < 1e30]
+        sides = [(row, *_eased(sign, bound, units[i])) for row, sign, bound in finite]
+        if (lower[i] >= upper[i] and below == above) or not sides:
             raise ValueError(
                 f"{owner}: lower={lower[i]:g} and upper={upper[i]:g} bound no safe range; lower "
                 "must be below upper, and one of them finite."
             )
-        label = safe.label if rows.size == 1 else f"{safe.label}[{i}]"
-        located = tuple((int(row), bound) for _, bound in finite)
-        entries.append(Entry(label, partial(_range_limit, int(row), sides), None, located))
+        label = safe.label if lower.size == 1 else f"{safe.label}[{i}]"
+        located = tuple((row, bound) for row, _, bound in finite)
+        entries.append(Entry(label, partial(_range_limit, sides), None, located))
     return entries

@@ -67,9 +67,9 @@ class Wiring:
             )
             found = (model.input_named(each, outputs) for each in _endings([name, *takers]))
             namesake = next(filter(None, found), None)
-            if namesake is None or (reaches and namesake in analysis.variables):
+            if namesake is None or (reaches and namesake in analysis.variables.declared):
                 continue
-            if namesake in analysis.law.variables.shapes:
+            if namesake in analysis.variables.declared and namesake not in analysis.parameters:
                 mend = "Leave the mean out of its distribution"
             else:
                 mend = f"Declare it with add_parameter({namesake!r})"

@@ -19,6 +19,7 @@ from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability.methods._gpce import GPCE
+from rbdo_mdao.reliability.methods._quantile import Quantile
 from rbdo_mdao.reliability.methods._surrogate_method import SurrogateMethod
 from rbdo_mdao.reliability.surrogates._moments import surrogate_moments
 
@@ -85,6 +86,8 @@ class _SurrogatePlan(Plan):
         self._entries = {e.label: (mode, e) for mode in self._in_full for e in mode.entries}
 
     def _working(self, mode: Mode) -> Mode:
+        if isinstance(mode.method, Quantile):
+            return replace(mode, method=Quantile(_fitted(mode.method.by)))
         return replace(mode, method=_fitted(mode.method))
 
     def _analysed(
@@ -101,6 +104,9 @@ class _SurrogatePlan(Plan):
         true = self._analysed(response, self._in_full, self._used_moments)
         for mode in self._in_full:
             for entry, estimate in zip(mode.entries, true.estimates[mode.name], strict=True):
+                if mode.is_quantile:
+                    self._extrapolated[entry.label].learn(response, estimate)
+                    continue
                 full, rough = estimate.index, _rough_indices(mode, entry, response)[0]
                 tilt = np.zeros(response.p.size)
                 near = entry.target is None or abs(full.value - entry.target) < 1
@@ -131,7 +137,7 @@ class _SurrogatePlan(Plan):
         modes = list(self.analysis.modes.values())
         snapshot = self._analysed(response, modes, self.analysis.moments)
         for mode in modes:
-            if "quantile" in mode.outputs:
+            if "quantile" in mode.outputs and not mode.is_quantile:
                 pairs = zip(mode.entries, snapshot.estimates[mode.name], strict=True)
                 snapshot.estimates[mode.name] = [
                     replace(estimate, quantile=_fitted(mode.method)._quantile(entry.task(response)))

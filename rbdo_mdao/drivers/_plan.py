@@ -1,5 +1,6 @@
 """What a driver freezes in one analysis, and how it refreshes that."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,23 +15,23 @@ from rbdo_mdao.components._nominal import Nominal, NominalRun
 from rbdo_mdao.components._snapshot import Snapshot
 from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.drivers._stand_ins import Extrapolated, ExtrapolatedEntry
+from rbdo_mdao.drivers._tracked_case import SETTLED, move_in_intervals, move_to_confidence
 from rbdo_mdao.drivers._tracked_entry import TrackedEntry
 from rbdo_mdao.drivers._tracked_union import TrackedUnion
 from rbdo_mdao.drivers._trackers import TURN_TOL, Tracker
 from rbdo_mdao.drivers._usage import Usage
-from rbdo_mdao.reliability._estimate import Estimate, Status
+from rbdo_mdao.reliability._estimate import Estimate, Status, WorstCase
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
-from rbdo_mdao.reliability.methods._form import FORM
-from rbdo_mdao.reliability.methods._pma import PMA
+from rbdo_mdao.reliability.methods._quantile import FIRST_ORDER
 from rbdo_mdao.reliability.moments._weighted import Moments
+from rbdo_mdao.reliability.worst_case._cases import Cases
 
 #: Frozen margins are understated by this much, so that a converged design is on the safe side.
 RESERVE = 5e-5
 _UNION_RESERVE = 5e-4  # A union's trackers are less exact, and a second check of it is costly.
 _MOST_RESERVE = 0.05  # A greater shortfall is no inexactness of a tracker, but a fault of it.
 _LEAST_TRACKED = 0.5  # Below this target the worst case is too near the centre to have a direction.
-_FIRST_ORDER = (FORM, PMA, AdaptiveFORM)
+_NOTICED_FALL = 2e-3  # in the index, from a case that the check has found to be worse
 
 
 class Plan:
@@ -71,6 +72,8 @@ class Plan:
         self.offsets: dict[str, float] = {}
         self.nominal_model = NominalModel(usage.nominal, usage.varied) if analysis.nominal else None
         self.tracked: dict[str, TrackedEntry | TrackedUnion] = {}
+        self._by_label = {e.label: e for mode in analysis.modes.values() for e in mode.entries}
+        self._cases_settled = True
         self._reserves: dict[str, float] = {}
         self._extrapolated: dict[str, ExtrapolatedEntry] = {}
         self._in_full: list[Mode] = []
@@ -81,7 +84,7 @@ class Plan:
         self._check: _Check | None = None
         for mode in analysis.modes.values():
             if not (tracker and self._only_target(mode) and _can_track(mode)):
-                self._extrapolated |= {e.label: ExtrapolatedEntry() for e in mode.entries}
+                self._extrapolated |= {e.label: ExtrapolatedEntry(e) for e in mode.entries}
                 self._in_full += [mode] if self._needs(mode) else []
             elif mode.is_system:
                 self.tracked[mode.entries[0].label] = TrackedUnion(mode)
@@ -96,7 +99,12 @@ class Plan:
 
     @property
     def settled(self) -> bool:
-        return self._holds_targets or all(entry.settled for entry in self.tracked.values())
+        tracked = self._cases_settled and all(entry.settled for entry in self.tracked.values())
+        return self._holds_targets or tracked
+
+    @property
+    def entries(self) -> list[Entry]:
+        return list(self._by_label.values())
 
     def answers(self, response: Response) -> Snapshot:
         """Return the frozen answers."""
@@ -123,9 +131,8 @@ class Plan:
     def hold(self) -> None:
         """Learn nothing at the design that was last asked about, as noise would hide it."""
         self._holds_targets = True
-        for stand_in, target in self._with_targets() if self.latest and not self.fixed else ():
-            assert self.latest is not None
-            stand_in.retarget(self.latest.response, target)
+        if self.latest and not self.fixed:
+            self._retarget(self.latest.response)
 
     @property
     def noise(self) -> float:
@@ -151,9 +158,11 @@ class Plan:
                 continue
             assert self.latest is not None
             tracked, u = self.tracked.get(entry.label), estimate.u
-            if tracked and u is not None and tracked.follow(self.latest.response, u, relearn=True):
+            seen = entry.seen(self.latest.response)
+            if tracked and u is not None and tracked.follow(seen, u, relearn=True):
                 continue
-            if shortfall < _MOST_RESERVE + estimate.blur:
+            shortfall -= estimate.worst.fall if estimate.worst else 0.0  # The case is now known.
+            if 0 < shortfall < _MOST_RESERVE + estimate.blur:
                 self._reserves[entry.label] = self._reserves.get(entry.label, RESERVE) + shortfall
 
     def finds_more_noise(self) -> bool:
@@ -189,7 +198,7 @@ class Plan:
             return self.analysis.margins(self.latest)[entry.label]
         response, shift = self.latest.response, self.offsets.get(entry.label, 0.0)
         if tracked := self.tracked.get(entry.label):
-            index = tracked.random_index(response, add_regions=self._add_regions)
+            index = tracked.random_index(entry.seen(response), add_regions=self._add_regions)
             return index - shift - self._reserves.get(entry.label, RESERVE) - entry.target
         return self._frozen_estimate(entry, response).index.value - entry.target
 
@@ -197,7 +206,7 @@ class Plan:
         """Track an entry's failure regions around these points, and return whether one is new."""
         if self.latest is None or label not in self.tracked:
             return False
-        response, tracked = self.latest.response, self.tracked[label]
+        response, tracked = self._by_label[label].seen(self.latest.response), self.tracked[label]
         return sum(tracked.follow(response, u, relearn=False) for u in regions) > 0
 
     def distrusted(self) -> str | None:
@@ -232,8 +241,7 @@ class Plan:
         if targets:
             self._refresh(response)
         else:
-            for stand_in, target in self._with_targets():
-                stand_in.retarget(response, target)
+            self._retarget(response)
             self._refresh_in_full(response, [m for m in self._in_full if not self._only_target(m)])
         self._refreshes += 1
 
@@ -251,17 +259,22 @@ class Plan:
         ]
         return replace(mode, entries=entries)
 
-    def _with_targets(self) -> Iterator[tuple[TrackedEntry | TrackedUnion, float]]:
+    def _with_targets(self) -> Iterator[tuple[Entry, TrackedEntry | TrackedUnion, float]]:
         """Yield whatever is tracked, with its working target."""
         for mode in self.analysis.modes.values():
             for entry in self._working(mode).entries:
                 if entry.label in self.tracked and entry.target is not None:
-                    yield self.tracked[entry.label], entry.target
+                    yield entry, self.tracked[entry.label], entry.target
+
+    def _retarget(self, response: Response) -> None:
+        for entry, stand_in, target in self._with_targets():
+            stand_in.retarget(entry.seen(response), target)
+            move_to_confidence(entry, stand_in, response, target)
 
     def _refresh(self, response: Response) -> None:
-        for tracked in self.tracked.values():
+        for entry, tracked, _ in self._with_targets():
             if self._broken is not None and isinstance(tracked, TrackedEntry):
-                tracked.explain(response, self._broken)
+                tracked.explain(entry.seen(response), self._broken)
         self._broken = response.model_inputs(np.zeros(response.size))
         self._refresh_tracked(response)
         self._broken = None
@@ -269,18 +282,35 @@ class Plan:
 
     def _refresh_tracked(self, response: Response) -> None:
         if response.evaluator.has_workers:
-            own = [(e, target) for e, target in self._with_targets() if isinstance(e, TrackedEntry)]
             response.evaluator.together(
-                run for entry, target in own for run in entry.runs_ahead(response, target)
+                run
+                for entry, own, target in self._with_targets()
+                if isinstance(own, TrackedEntry)
+                for run in own.runs_ahead(entry.seen(response), target)
             )
-        shared: list[Array] = []
+        shared: dict[bytes, list[Array]] = defaultdict(list)  # by case
+        self._cases_settled = True
         # The most critical go first, so that the others can learn from their runs.
-        for stand_in, target in sorted(self._with_targets(), key=lambda pair: pair[0].margin):
-            stand_in.refresh(response, target, shared)
+        for entry, own, target in sorted(self._with_targets(), key=lambda each: each[1].margin):
+            seen = entry.seen(response)
+            own.refresh(seen, target, shared[seen.p.tobytes()])
+            if response.unknowns.concern(entry.confidence):
+                move_in_intervals(entry, own, response)
+                own.retarget(entry.seen(response), target)
+                move_to_confidence(entry, own, response, target)
+                cases = (each.of_unknowns(each.p) for each in (seen, entry.seen(response)))
+                self._cases_settled &= (
+                    own.margin > 1 or response.unknowns.distance(*cases) < SETTLED
+                )
 
         for mode in self.analysis.modes.values():
-            if any(e.label in self.tracked and self.tracked[e.label].lost for e in mode.entries):
+            if any(map(self._is_lost, mode.entries)):
                 self._analyse_in_full(mode, response)
+
+    def _is_lost(self, entry: Entry) -> bool:
+        """Return whether single runs at a single case will not do for a tracked entry."""
+        tracked = self.tracked.get(entry.label)
+        return bool(tracked and (tracked.lost or entry.memory.state(Cases).values[1:]))
 
     def _needs(self, mode: Mode) -> set[str]:
         return {suffix for suffix in mode.outputs if f"{mode.name}:{suffix}" in self.used}
@@ -293,7 +323,7 @@ class Plan:
         true = self.analysis.analyse(response, modes, self._used_moments)
         for mode in modes:
             for entry, estimate in zip(mode.entries, true.estimates[mode.name], strict=True):
-                self._extrapolated[entry.label].learn(response.p, estimate)
+                self._extrapolated[entry.label].learn(response, estimate)
         for name, moments in true.moments.items():
             for i, (mean, std) in enumerate(self._moments[name]):
                 mean.learn(response.p, moments.mean[i])
@@ -302,8 +332,8 @@ class Plan:
     def _analyse_in_full(self, mode: Mode, response: Response) -> None:
         """Give up tracking a mode."""
         for entry in mode.entries:
-            self.tracked.pop(entry.label).hand_over(response)
-            self._extrapolated[entry.label] = ExtrapolatedEntry()
+            self.tracked.pop(entry.label).hand_over(entry.seen(response))
+            self._extrapolated[entry.label] = ExtrapolatedEntry(entry)
         self._in_full.append(mode)
 
     def _frozen(self, response: Response) -> Snapshot:
@@ -320,7 +350,9 @@ class Plan:
 
     def _frozen_estimate(self, entry: Entry, response: Response) -> Estimate:
         if tracked := self.tracked.get(entry.label):
-            estimate = tracked.estimate(response, add_regions=self._add_regions)
+            estimate = tracked.estimate(entry.seen(response), add_regions=self._add_regions)
+            if cases := entry.memory.state(Cases).values:
+                estimate = replace(estimate, worst=WorstCase(cases[0]))
         else:
             estimate = self._extrapolated[entry.label].estimate(response)
         return self._with_reserve(entry, estimate)
@@ -331,18 +363,21 @@ class Plan:
 
     def _checked(self, response: Response) -> Snapshot:
         """Return the true analysis of everything."""
-        for tracked in self.tracked.values():
-            tracked.hand_over(response)
-        modes = [self._working(mode) for mode in self.analysis.modes.values()]
+        for entry, tracked, _ in self._with_targets():
+            tracked.hand_over(entry.seen(response))
+        modes = [self._working(mode) for mode in self._to_check()]
         true = self.analysis.analyse(response, map(self._no_finer_than_tracked, modes))
         for mode in modes:
             pairs = zip(mode.entries, true.estimates[mode.name], strict=True)
             true.estimates[mode.name] = [self._against_own_target(*pair, 0.0) for pair in pairs]
         return true
 
+    def _to_check(self) -> list[Mode]:
+        return list(self.analysis.modes.values())
+
     def _no_finer_than_tracked(self, mode: Mode) -> Mode:
         method = mode.method
-        if mode.entries[0].label not in self.tracked or not isinstance(method, _FIRST_ORDER):
+        if mode.entries[0].label not in self.tracked or not isinstance(method, FIRST_ORDER):
             return mode
         return replace(mode, method=replace(method, tol=max(method.tol, TURN_TOL)))
 
@@ -366,15 +401,19 @@ class _Check:
 
     def answers(self, response: Response) -> Snapshot:
         if self.snapshot is None or self.snapshot.response is not response:
+            before = self.plan._frozen(response).estimates  # The check may move the cases.
             true = self.plan._checked(response)
             for name, estimates in true.estimates.items():
                 for i, entry in enumerate(self.plan.analysis.modes[name].entries):
                     shortfall = (entry.target or -np.inf) - estimates[i].index.value
                     if entry.label in self.measured or 0 < shortfall < estimates[i].blur:
-                        frozen, own = self.plan._frozen_estimate(entry, response), estimates[i]
+                        frozen, own = before[name][i], estimates[i]
+                        fall = own.worst.fall if own.worst else 0.0
                         estimates[i] = replace(
                             own,
-                            index=frozen.index.affine(1, RESERVE / 2),
+                            index=frozen.index.affine(
+                                1, RESERVE / 2 - fall * (fall > _NOTICED_FALL)
+                            ),
                             true_index=own.beta,
                             members=frozen.members,
                         )
@@ -389,4 +428,4 @@ class _Check:
 def _can_track(mode: Mode) -> bool:
     target = min(entry.target or 0.0 for entry in mode.entries)
     simple = mode.guarded or not mode.is_system
-    return type(mode.method) in _FIRST_ORDER and simple and target >= _LEAST_TRACKED
+    return type(mode.method) in FIRST_ORDER and simple and target >= _LEAST_TRACKED

@@ -18,10 +18,18 @@ from rbdo_mdao.drivers._move_limits import MoveLimits
 from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._progress import FeasibleDesigns, Stall
-from rbdo_mdao.drivers._space import MARGIN_SLOPE, DesignSpace, Responses, cost_label, cost_of
+from rbdo_mdao.drivers._space import (
+    MARGIN_SLOPE,
+    DesignSpace,
+    Responses,
+    cost_label,
+    cost_of,
+    scaler_of_objective,
+)
 from rbdo_mdao.drivers._subproblem import FEASIBLE, OPTIMIZERS, Solution, Subproblem
 from rbdo_mdao.drivers._trackers import Tracker
 from rbdo_mdao.drivers._usage import Usage, usage_of
+from rbdo_mdao.drivers._worth import note_worth_of_tests
 from rbdo_mdao.evaluation import _openmdao_private as private
 
 _RETREATS = 8
@@ -141,10 +149,17 @@ class SequentialDriver(om.ScipyOptimizeDriver):
 
     def _converge_and_check(self) -> None:
         """Converge, and again for as long as the true analyses reject the design."""
-        self._converge()
-        while self._check().violation > FEASIBLE:
-            self._limits.reopen()
+        while True:
             self._converge()
+            self._note_worth_of_tests()
+            if self._check().violation <= FEASIBLE:
+                return
+            self._limits.reopen()
+
+    def _note_worth_of_tests(self) -> None:
+        if any(plan.analysis.unknowns.fits for plan in self._plans):
+            problem = self._subproblem(self._x)
+            note_worth_of_tests(self._plans, problem, self._space, scaler_of_objective(self))
 
     def _converge(self) -> None:
         """Converge, and again from any feasible design on the way that was cheaper."""

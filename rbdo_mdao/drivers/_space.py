@@ -191,9 +191,13 @@ def unmet_constraint(driver: Driver) -> str | None:
     return None
 
 
-def is_maximized(driver: Driver) -> bool:
+def scaler_of_objective(driver: Driver) -> float:
     objectives = private.declared_optimization(driver)[1].values()
-    return any(private.scaling(meta)[1][0] < 0 for meta in objectives)
+    return next((float(private.scaling(meta)[1][0]) for meta in objectives), 1.0)
+
+
+def is_maximized(driver: Driver) -> bool:
+    return scaler_of_objective(driver) < 0
 
 
 def cost_label(driver: Driver) -> str:

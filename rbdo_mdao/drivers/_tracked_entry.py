@@ -10,7 +10,7 @@ from numpy.linalg import norm
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.drivers._family import Family
-from rbdo_mdao.drivers._stand_ins import Extrapolated
+from rbdo_mdao.drivers._stand_ins import Extrapolated, worse
 from rbdo_mdao.drivers._trackers import ELSEWHERE, Tracker
 from rbdo_mdao.drivers._union_model import UnionModel
 from rbdo_mdao.reliability._estimate import Estimate, Value
@@ -21,7 +21,6 @@ from rbdo_mdao.reliability.learning._edges import Edge, account_for, edges_of
 from rbdo_mdao.reliability.surrogates._runs import Frame
 
 _MOST_BRANCHES = 16  # of one side
-_SHARPNESS = 4000.0  # Two equal indices give a least one that is lower by 2e-4.
 _UNION_SHARPNESS = 20.0
 _LEAST_RADIUS = 0.1
 _INSIDE = 1.05  # Times a rough design point is a point that fails.
@@ -190,17 +189,3 @@ def _on_edge(edge: Edge, response: Response, radius: float) -> Tracker:
         tracker = Tracker(limit, radius, foot, Family())
     tracker.active = False
     return tracker
-
-
-def worse(first: Estimate, second: Estimate) -> Estimate:
-    """Return the estimate with the lower index, the corner between the two rounded off."""
-    low, high = sorted((first, second), key=lambda estimate: estimate.index.value)
-    a, b = low.index, high.index
-    odds = np.exp(_SHARPNESS * (a.value - b.value))
-    if odds < 1e-12:
-        return low
-    index = Value(
-        a.value - np.log1p(odds) / _SHARPNESS,
-        lambda: (a.derivative() + odds * b.derivative()) / (1 + odds),
-    )
-    return replace(low, index=index)

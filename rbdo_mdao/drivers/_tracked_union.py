@@ -10,11 +10,12 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Mode
 from rbdo_mdao.drivers._local_model import LocalModels
 from rbdo_mdao.drivers._space import MARGIN_SLOPE
-from rbdo_mdao.drivers._tracked_entry import TrackedEntry, worse
+from rbdo_mdao.drivers._stand_ins import worse
+from rbdo_mdao.drivers._tracked_entry import TrackedEntry
 from rbdo_mdao.drivers._trackers import Tracker
 from rbdo_mdao.drivers._union_model import UnionModel
 from rbdo_mdao.reliability._estimate import Estimate, Value
-from rbdo_mdao.reliability._limit_state import Response, SystemLimit
+from rbdo_mdao.reliability._limit_state import OutputLimit, Response, SystemLimit
 
 _MATTERS = 1.5  # A member is followed out to its own index, up to this far beyond the target.
 # A member at the target borrows a run this near in u. The error grows with the square of the
@@ -107,6 +108,10 @@ class TrackedUnion:
             self._learnt_at = None
             self._freeze(response)
         return new
+
+    def pairs(self, response: Response) -> list[tuple[OutputLimit, Tracker]]:
+        """Return those of the member that is nearest to failing."""
+        return min(self._members, key=self._margin_of).pairs(response)
 
     def _holds_at(self, response: Response, target: float) -> bool:
         """Return whether a refresh would change the index by less than its own noise."""

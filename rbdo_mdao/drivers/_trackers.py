@@ -118,6 +118,10 @@ class Tracker:
         return not self.active or self.residual <= TURN_TOL
 
     @property
+    def last_run(self) -> Array:
+        return self._run.u
+
+    @property
     def flat(self) -> bool:
         """Whether no random variable moved the output at the last run."""
         return not self._run.slope

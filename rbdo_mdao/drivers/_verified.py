@@ -14,17 +14,22 @@ from rbdo_mdao.components._lookup import named_modes
 from rbdo_mdao.components._verification import Verification
 from rbdo_mdao.drivers._budget import Budget, fewest_checks
 from rbdo_mdao.drivers._plan import Plan
+from rbdo_mdao.drivers._readings import NEGLIGIBLE
 from rbdo_mdao.drivers._sequential import NotSolvedError, SequentialDriver
 from rbdo_mdao.drivers._space import Responses
 from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
 from rbdo_mdao.drivers._usage import Usage
+from rbdo_mdao.drivers._verified_plan import VerifiedPlan
 from rbdo_mdao.drivers._watch import CLEAR, NEAR, Watch
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.learning._learner import can_learn
+from rbdo_mdao.reliability.methods._kriging import Kriging
+from rbdo_mdao.reliability.methods._line_sampling import LineSampling
 from rbdo_mdao.reliability.verification._estimator import Measurement
 from rbdo_mdao.reliability.verification._sampled import Verified
+from rbdo_mdao.verification._cases import Measurements
 from rbdo_mdao.verification._modes import bound_jointly, check_size
 from rbdo_mdao.verification._verdicts import bounded, judged, summary
 
@@ -45,7 +50,8 @@ class VerifiedDriver(SequentialDriver):
     It converges as `SAPDriver` does, learns the model near its limits, and moves the working
     targets up or down until the learned probabilities are right. It succeeds when fresh runs, with
     a 95% interval no wider than `rtol`, put every active probability within `rtol` of its target
-    and every other one below it.
+    and every other one below it. Probabilities, quantiles and moments that the objective or another
+    component uses are measured and corrected too.
 
     It takes the options of `SAPDriver`, and `rtol`, `max_calls`, `seed` and `learn`.
 
@@ -85,23 +91,35 @@ class VerifiedDriver(SequentialDriver):
         )
 
     def _new_plan(self, analysis: Analysis, usage: Usage) -> Plan:
-        return Plan(analysis, usage, self._tracker, add_regions=True)
+        learns = self.options["learn"] and can_learn(analysis.law, analysis.evaluator)
+        rtol, seed = self.options["rtol"], self.options["seed"]
+        finer = Kriging(rtol=rtol, seed=seed) if learns else LineSampling(seed=seed)
+        return VerifiedPlan(analysis, usage, finer)
 
     def _solve(self) -> str:
         self._budget = Budget(self.options["max_calls"], [plan.analysis for plan in self._plans])
         self._watches = watches = [
-            Watch(plan, mode, entry, entry.target)
+            Watch(plan, mode, number, entry.target)
             for plan in self._plans
             for mode in plan.analysis.modes.values()
-            for entry in mode.entries
+            for number, entry in enumerate(mode.entries)
             if entry.target is not None and f"{mode.name}:index" in plan.used
         ]
-        if not watches:
-            raise ValueError("VerifiedDriver has nothing to verify: give a mode a beta or a pf.")
-        for watch in watches:
-            check_size(watch.plan.analysis, "VerifiedDriver")
+        self._reading = [
+            plan
+            for plan in self._plans
+            if isinstance(plan, VerifiedPlan) and (plan.readings or plan.moment_readings)
+        ]
+        analyses = [plan.analysis for plan in (*(w.plan for w in watches), *self._reading)]
+        if not analyses:
+            raise ValueError(
+                "VerifiedDriver has nothing to verify: give a mode a beta or a pf, or use a "
+                "probability, a quantile or a moment in the objective or a constraint."
+            )
+        for analysis in analyses:
+            check_size(analysis, "VerifiedDriver")
         self._learns = self.options["learn"] and all(
-            can_learn(w.plan.analysis.law, w.plan.analysis.evaluator) for w in watches
+            can_learn(a.law, a.evaluator) for a in analyses
         )
         self._corrects_only = self._cut_short = False
         self._predicted_rounds = 0
@@ -109,10 +127,12 @@ class VerifiedDriver(SequentialDriver):
             self.verification = Verification({})  # It would describe an earlier design.
             for watch in watches:
                 watch.record = None
+            for reading in (each for plan in self._reading for each in plan.readings.values()):
+                reading.records = []
             with self._budget.enforced():
                 self._redesign()
                 try:
-                    if self._round() and self._final_check_passes():
+                    if self._round() and self._readings_hold() and self._final_check_passes():
                         self._refuse_plateaus()
                         return self._success()
                 finally:
@@ -122,7 +142,8 @@ class VerifiedDriver(SequentialDriver):
         raise NotSolvedError(f"the true probabilities did not settle in {_MAX_ROUNDS} rounds.")
 
     def _success(self) -> str:
-        message = f"verified within {self.options['rtol']:.1%} of the targets."
+        what = "the targets" if self._watches else "the values that are used"
+        message = f"verified within {self.options['rtol']:.1%} of {what}."
         short = " The budget cut the optimization short, so a cheaper design may exist."
         return message + short * self._cut_short
 
@@ -131,7 +152,7 @@ class VerifiedDriver(SequentialDriver):
         if not self._learns:
             self._converge_and_check()
             return
-        moved = max(watch.moved for watch in self._watches)
+        moved = max((watch.moved for watch in self._watches), default=0.0)
         small = 0 < moved <= _SMALL_CORRECTION and not any(
             w.holds_without_scatter for w in self._watches
         )
@@ -247,6 +268,38 @@ class VerifiedDriver(SequentialDriver):
             f"{self.options['rtol']:.1%}, or raise rtol."
         )
 
+    def _readings_hold(self) -> bool:
+        """Measure the values that the problem uses, and correct those that are off."""
+        rtol, hold = self.options["rtol"], True
+
+        def measure(limits: list[LimitState], memory: Memory) -> Verified:
+            how = {name: self.options[name] for name in ("rtol", "seed", "learn")}
+            own = Measurements(limits, memory, negligible=NEGLIGIBLE, may_be_constant=True, **how)
+            return own.verify(self._budget.left, self._budget.total)
+
+        for plan in self._reading:
+            if plan.fixed or plan.latest is None:
+                continue
+            response, read = plan.latest.response, plan.latest.moments
+            for reading in plan.readings.values():
+                hold &= reading.check(response, measure, rtol)
+                for record in reading.records:
+                    self._say(f"{record.name}: true pf {record.pf:.4g}, {self._used()}")
+                    if not record.converged:
+                        raise NotSolvedError(
+                            f"{record.name!r} could not be verified: {record.message}."
+                        )
+            for name, moments in plan.moment_readings.items():
+                hold &= moments.check(response, read[name], rtol, self._budget.left)
+                if moments.doubt:
+                    raise NotSolvedError(
+                        f"the moments {moments.of.title!r} could not be verified within "
+                        f"{rtol:.1%} of their standard deviation; raise max_calls or rtol."
+                    )
+            if not hold:
+                plan.read_anew()
+        return hold
+
     def _bound(self, watches: list[Watch]) -> None:
         """Give a record to those of one analysis that keep to their targets even as a union."""
         if not watches:
@@ -271,6 +324,7 @@ class VerifiedDriver(SequentialDriver):
         """Leave each method's own results in the model, if that was put off and can be afforded."""
         if not self._learns:
             return True
+        self._note_worth_of_tests()
         try:
             passes = super()._check().violation <= FEASIBLE
         except BudgetEndedError:
@@ -311,7 +365,7 @@ class VerifiedDriver(SequentialDriver):
         )
         return held or super()._is_at_noise(here, new, problem, stalled)
 
-    def _measurement(self, watch: Watch) -> Measurement:
+    def _measurement(self, watch: Watch) -> Measurements:
         return watch.measurement(self.options["rtol"], self.options["seed"], self._learns)
 
     @contextmanager
@@ -321,14 +375,19 @@ class VerifiedDriver(SequentialDriver):
         watch.calls += self._points() - before
 
     def _state(self, watch: Watch) -> str:
-        return f"target {watch.allowed:.4g}, {self._points() - self._points_before} points"
+        return f"target {watch.allowed:.4g}, {self._used()}"
+
+    def _used(self) -> str:
+        return f"{self._points() - self._points_before} points"
 
     def _publish(self) -> None:
         records = {id(watch.entry): watch.record for watch in self._watches}
         verified = {}
         results = {plan.analysis: plan.latest for plan in self._plans}
+        read = {id(r.mode): r.records for plan in self._reading for r in plan.readings.values()}
         for analysis, mode, name in named_modes([*results]):
-            if own := [record for entry in mode.entries if (record := records.get(id(entry)))]:
+            own = [record for entry in mode.entries if (record := records.get(id(entry)))]
+            if own := own or read.get(id(mode), []):
                 verified[name] = summary(own)
                 if latest := results[analysis]:
                     latest.verified[mode.name] = verified[name]

@@ -1,6 +1,6 @@
 """An entry with a target, what has been measured of it, and how that moves its working target."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -13,8 +13,8 @@ from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.verification._climb import is_near
-from rbdo_mdao.reliability.verification._estimator import Measurement
 from rbdo_mdao.reliability.verification._sampled import Verified
+from rbdo_mdao.verification._cases import Measurements, limits_to_measure
 
 # Margins, in units of the reliability index:
 _ACTIVE = 2e-3  # The target limits the design.
@@ -34,7 +34,7 @@ _WORTH_TRACKING = 0.03  # A failure region's share of pf.
 class Watch:
     plan: Plan
     mode: Mode
-    entry: Entry
+    number: int
     target: float
     calls: int = 0
     #: Of the present round: the optimizer's margin, and what has been measured.
@@ -42,12 +42,16 @@ class Watch:
     record: VerifiedMode | None = None
     #: How far the working target has moved since the plan last ran the model for it.
     moved: float = 0.0
-    _measurement: Measurement | None = None
+    _measurement: Measurements | None = None
     _memory: Memory | None = None
     _explored_at: Array | None = None
     _offered: list[Array] = field(default_factory=list)
     #: The estimated and the true index at each correction.
     _indices: list[tuple[float, float]] = field(default_factory=list)
+
+    @property
+    def entry(self) -> Entry:
+        return self.mode.entries[self.number]
 
     @property
     def active(self) -> bool:
@@ -76,29 +80,30 @@ class Watch:
             None,
         )
 
-    def measurement(self, rtol: float, seed: int, learn: bool) -> Measurement:
+    def measurement(self, rtol: float, seed: int, learn: bool) -> Measurements:
         """Return that of this round."""
+        assert self.plan.latest is not None
         self._memory = self._memory or self.entry.memory.searches_only()
-        self._measurement = self._measurement or Measurement(
-            self.entry.limit(self.response),
+        estimate = self.plan.latest.estimates[self.mode.name][self.number]
+        self._measurement = self._measurement or Measurements(
+            limits_to_measure(self.entry, estimate, self.response),
+            self._memory,
             rtol=rtol,
             seed=seed,
-            memory=self._memory,
             negligible=self.allowed * (0.1 if self.active else 1.0),
             learn=learn,
             may_be_constant=self.mode.required or len(self.mode.entries) > 1,
         )
         return self._measurement
 
-    def verify(self, measurement: Measurement, runs: int, budget: int) -> Verified:
+    def verify(self, measurement: Measurements, runs: int, budget: int) -> Verified:
         if measurement.learns:
             return measurement.verify(runs, budget)
         p, last = self.response.p, self._explored_at
         if explore := last is None or not np.allclose(p, last, _SAME_REGIONS, 0):
             self._explored_at = p
         if self.active and last is None and not self._indices:
-            rough = min(_ROUGH * measurement.precision.rtol, 0.5)
-            measurement.precision = replace(measurement.precision, rtol=rough)
+            measurement.coarsen(_ROUGH)
         return measurement.verify(runs, budget, explore=explore or self.margin == np.inf)
 
     def correct(self, found: Verified) -> None:

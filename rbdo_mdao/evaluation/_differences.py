@@ -1,7 +1,7 @@
 """One-sided finite differences that stay inside the support of the inputs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,12 +22,15 @@ class Stencil:
         The support, which no step leaves.
     random : int, optional
         How many of the inputs, from the first, are random; by default all.
+    counted : ndarray of int, optional
+        The inputs that take only certain values, and so are never moved.
     """
 
     scale: Array
     lower: Array
     upper: Array
     random: int | None = None
+    counted: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     def typical(self, x: Array) -> Array:
         """Return ``scale``, with a stand-in wherever it is zero or infinite."""
@@ -42,7 +45,9 @@ class Stencil:
         length = np.abs(step)
         # A support that is a single value has no inside to stay in.
         stay = (length < ahead) | (self.lower >= self.upper)
-        return np.where(stay, step, np.where(length < behind, -step, room))
+        step = np.where(stay, step, np.where(length < behind, -step, room))
+        step[self.counted] = 0.0
+        return step
 
 
 def relative_steps(x: Array, stencil: Stencil, step: float) -> Array:
@@ -64,6 +69,7 @@ def differences(
     """Return forward differences of ``values``, or backward ones where a forward run fails."""
     y = values(x[None])[0, rows]
     slopes = np.full((len(rows), len(columns)), np.nan)
+    slopes[:, np.isin(columns, stencil.counted)] = 0.0
     forward = stencil.fit(x, steps)
     batch = max(1, _BATCH_ENTRIES // max(len(x), 1))
     # Both ends are the same where there is room on one side only; the cache then has the run.

@@ -15,10 +15,6 @@ from rbdo_mdao._errors import suggest
 from rbdo_mdao.probability._marginals import Marginal
 from rbdo_mdao.probability._parameters import Distribution
 
-# The trapezoid rule in z, which converges geometrically for a smooth x(z).
-_NODES = np.linspace(-8, 8, 65)
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-
 
 class Batch:
     """Variables of one family in which the same parameters are inputs."""
@@ -69,7 +65,7 @@ class Batch:
             source = self.inputs.indices(given).reshape(self.inputs.shapes[given])
             label = f"{parameter} (input {given!r})"
         else:
-            source, label = given, parameter
+            source, label = np.asarray(given), parameter
         shape: Shape = self.layout.shapes[variable]
         try:
             return np.full(shape, source.item() if source.size == 1 else source).ravel()
@@ -85,7 +81,7 @@ class BatchAt:
 
     def __init__(self, batch: Batch, values: dict[str, Array]) -> None:
         self.family, self.values, self.referenced = batch.family, values, list(batch.positions)
-        self.columns, self.size = batch.columns, batch.entries.size
+        self.columns, self.size = batch.columns, next(iter(values.values())).size
         self.marginal = self.family._marginal(*self.family._native(values))
 
     @cached_property
@@ -98,6 +94,20 @@ class BatchAt:
             native = self.family._native(self.values | {name: value + 1j * step})
             rows.append([np.imag(parameter) / step for parameter in native])
         return rows
+
+    def mean(self) -> Array:
+        return self.values.get("mean", self.marginal.expectation(self.size))
+
+    def mean_tangents(self) -> list[Array]:
+        return self.chain(self.marginal.expectation_tangents(self.size)) if self.referenced else []
+
+    def moves_support(self) -> list[NDArray[np.bool_]]:
+        """Return whether each referenced parameter moves a finite end of each entry's support."""
+        flags = self.marginal.moves_support()
+        return [
+            np.any([flag & (rate != 0) for flag, rate in zip(flags, row, strict=True)], axis=0)
+            for row in self.jacobian
+        ]
 
     def chain(self, by_native: list[Array]) -> list[Array]:
         """Turn derivatives in the native parameters into ones in the referenced parameters."""
@@ -154,15 +164,15 @@ class MarginalsAt:
 
     @cached_property
     def mean(self) -> Array:
-        mean = _WEIGHTS @ self.to_x(np.outer(_NODES, np.ones(self.size)))
+        mean = np.empty(self.size)
         for batch in self.batches:
-            mean[batch.columns] = batch.values.get("mean", mean[batch.columns])
+            mean[batch.columns] = batch.mean()
         return mean
 
     @cached_property
     def mean_tangents(self) -> Array:
         """For each slot, the derivative of its entry's mean."""
-        return _WEIGHTS @ self.tangents(np.outer(_NODES, np.ones(self.size)))
+        return np.concatenate([np.zeros(0), *(t for b in self.batches for t in b.mean_tangents())])
 
     def support(self) -> Array:
         """Return the lower and upper ends, with shape (2, entries)."""
@@ -173,12 +183,8 @@ class MarginalsAt:
 
     def moves_support(self) -> NDArray[np.bool_]:
         """Return whether each slot moves a finite end of its entry's support."""
-        moves = [np.zeros(0, dtype=bool)]
-        for batch in self.batches:
-            for row in batch.jacobian:
-                pairs = zip(batch.marginal.moves_support(), row, strict=True)
-                moves.append(np.any([flag & (rate != 0) for flag, rate in pairs], axis=0))
-        return np.concatenate(moves)
+        moves = (each for batch in self.batches for each in batch.moves_support())
+        return np.concatenate([np.zeros(0, dtype=bool), *moves])
 
     def _per_entry(self, pick: Callable[[Marginal], Callable[[Array], Array]], z: Array) -> Array:
         result = np.empty(z.shape)

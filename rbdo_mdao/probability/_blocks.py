@@ -1,6 +1,6 @@
 """Sets of variables that are independent of all others, each with its own map u -> z -> x."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -122,10 +122,19 @@ class BlockAt:
         return self.marginals.support()
 
     def spread(self) -> Array:
-        below, above = self.marginals.to_x(np.repeat([[-1.0], [1.0]], self.marginals.size, axis=1))
-        return np.maximum((above - below) / 2, np.spacing(np.abs(above)))
+        return spread_of(self.marginals.to_x, self.marginals.size)
 
     def saturates(self, z: float) -> bool:
         steps = np.repeat([[-z], [1 - z], [z - 1], [z]], self.marginals.size, axis=1)
         x = self.marginals.to_x(steps)
         return bool((np.minimum(x[1] - x[0], x[3] - x[2]) < 0.02 * self.spread()).any())
+
+
+def spread_of(to_x: Callable[[Array], Array], size: int) -> Array:
+    """Return half the width of the central 68 percent; where one value holds those, go farther."""
+    spread = np.zeros(size)
+    for z in (1.0, 2.0, 3.0, 4.5, 7.0):
+        below, above = to_x(np.repeat([[-z], [z]], size, axis=1))
+        if (spread := np.where(spread > 0, spread, (above - below) / (2 * z))).all():
+            break
+    return np.maximum(spread, np.spacing(np.abs(above)))

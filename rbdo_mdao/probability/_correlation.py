@@ -4,8 +4,9 @@ import numpy as np
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability._parameters import as_numbers
-from rbdo_mdao.probability._rosenblatt import cholesky
+from rbdo_mdao.probability._rosenblatt import cholesky, lower_factor
 
+_ROUND_OFF = 1e-7  # An eigenvalue may be this far below zero, as from single precision.
 CONTRADICTION = "No variables can have all these correlations at once; weaken or complete them."
 
 
@@ -19,8 +20,18 @@ def as_constant(value: object, label: str) -> Array:
     return as_numbers(value, label)
 
 
-def as_correlation(value: object, label: str) -> Array:
-    """Return one coefficient, or a symmetric matrix of them with a unit diagonal."""
+def is_singular(rho: Array) -> bool:
+    """Return whether a matrix is a valid correlation, but with no Cholesky factor for round-off."""
+    if not rho.ndim or lower_factor(rho) is not None:
+        return False
+    return lower_factor(rho + _ROUND_OFF * np.eye(len(rho))) is not None
+
+
+def as_correlation(value: object, label: str, *, definite: bool = True) -> Array:
+    """Return one coefficient, or a symmetric matrix of them with a unit diagonal.
+
+    Without `definite`, a matrix may be singular.
+    """
     rho = pairs = as_constant(value, label)
     if rho.ndim:
         if rho.shape != (len(rho), len(rho)) or len(rho) < 2:
@@ -48,7 +59,8 @@ def as_correlation(value: object, label: str) -> Array:
             )
         rho = (rho + rho.T) / 2
         np.fill_diagonal(rho, 1.0)
-        cholesky(rho, label, CONTRADICTION)
+        if definite or not is_singular(rho):
+            cholesky(rho, label, CONTRADICTION)
         rho.flags.writeable = False
     return rho
 

@@ -10,6 +10,7 @@ from rbdo_mdao._errors import suggest
 from rbdo_mdao.probability._batches import entry_name
 from rbdo_mdao.probability._copulas import Copula
 from rbdo_mdao.probability._correlation import CONTRADICTION, as_correlation, as_matrix
+from rbdo_mdao.probability._fields import MAX_MATRIX
 from rbdo_mdao.probability._labels import LabelledMatrix
 from rbdo_mdao.probability._rosenblatt import cholesky
 
@@ -23,7 +24,13 @@ class Correlation:
     def __init__(self, names: Iterable[str], rho: ArrayLike) -> None:
         self.names = as_names(names)
         label = f"The correlation of {listing(self.names)}"
-        self.rho = as_correlation(LabelledMatrix.of(rho, label).ordered(self.names, label), label)
+        ordered = LabelledMatrix.of(rho, label).ordered(self.names, label)
+        if np.ndim(ordered) and len(ordered) > MAX_MATRIX:
+            raise ValueError(
+                f"{label} has {len(ordered):,} rows, but the limit is {MAX_MATRIX:,}. State it by "
+                "coordinates and a length, with add_random_field."
+            )
+        self.rho = as_correlation(ordered, label, definite=False)
 
 
 class Coupling:
@@ -75,8 +82,8 @@ def dependent_groups(
         if (size := _size(ordered, variables)) > MAX_DEPENDENT:
             raise ValueError(
                 f"{size} entries of {listing(ordered)} depend on one another, but the limit is "
-                f"{MAX_DEPENDENT}. Describe them by fewer independent variables, such as the "
-                "leading terms of a Karhunen-Loeve expansion."
+                f"{MAX_DEPENDENT}. Describe them by fewer independent variables, as "
+                "add_random_field does with the leading terms of a Karhunen-Loeve expansion."
             )
         correlations = [member for member in members if isinstance(member, Correlation)]
         if correlations:

@@ -13,12 +13,12 @@ from rbdo_mdao.probability._parameters import Distribution, Parameter, Rule, Val
 from rbdo_mdao.probability._scipy import wrap_scipy
 from rbdo_mdao.probability._truncation import TruncatedMarginal
 
-Given = Parameter | None
+Option = Parameter | None
 _MOMENTS = (("mean", "std"), ("mean", "cov"))
 
 
 def as_distribution(source: Any) -> Distribution:
-    """Return one of our distributions unchanged, or wrap a continuous SciPy distribution."""
+    """Return one of our distributions unchanged, or wrap a SciPy distribution."""
     return source if isinstance(source, Distribution) else wrap_scipy(source)
 
 
@@ -28,7 +28,7 @@ class Normal(Distribution):
     _forms = _MOMENTS
     _marginal_class = _marginals.NormalMarginal
 
-    def __init__(self, *, mean: Given = None, std: Given = None, cov: Given = None) -> None:
+    def __init__(self, *, mean: Option = None, std: Option = None, cov: Option = None) -> None:
         super().__init__(mean=mean, std=std, cov=cov)
 
     def _native(self, given: Values) -> tuple[Array, ...]:
@@ -55,11 +55,11 @@ class Lognormal(_Positive):
     def __init__(
         self,
         *,
-        mean: Given = None,
-        std: Given = None,
-        cov: Given = None,
-        mu: Given = None,
-        sigma: Given = None,
+        mean: Option = None,
+        std: Option = None,
+        cov: Option = None,
+        mu: Option = None,
+        sigma: Option = None,
     ) -> None:
         super().__init__(mean=mean, std=std, cov=cov, mu=mu, sigma=sigma)
 
@@ -76,11 +76,11 @@ class Uniform(Distribution):
     def __init__(
         self,
         *,
-        mean: Given = None,
-        std: Given = None,
-        cov: Given = None,
-        lower: Given = None,
-        upper: Given = None,
+        mean: Option = None,
+        std: Option = None,
+        cov: Option = None,
+        lower: Option = None,
+        upper: Option = None,
     ) -> None:
         super().__init__(mean=mean, std=std, cov=cov, lower=lower, upper=upper)
 
@@ -100,11 +100,11 @@ class Gumbel(Distribution):
     def __init__(
         self,
         *,
-        mean: Given = None,
-        std: Given = None,
-        cov: Given = None,
-        loc: Given = None,
-        scale: Given = None,
+        mean: Option = None,
+        std: Option = None,
+        cov: Option = None,
+        loc: Option = None,
+        scale: Option = None,
     ) -> None:
         super().__init__(mean=mean, std=std, cov=cov, loc=loc, scale=scale)
 
@@ -124,11 +124,11 @@ class Weibull(_Positive):
     def __init__(
         self,
         *,
-        mean: Given = None,
-        std: Given = None,
-        cov: Given = None,
-        shape: Given = None,
-        scale: Given = None,
+        mean: Option = None,
+        std: Option = None,
+        cov: Option = None,
+        shape: Option = None,
+        scale: Option = None,
     ) -> None:
         super().__init__(mean=mean, std=std, cov=cov, shape=shape, scale=scale)
 
@@ -148,11 +148,11 @@ class Gamma(_Positive):
     def __init__(
         self,
         *,
-        mean: Given = None,
-        std: Given = None,
-        cov: Given = None,
-        shape: Given = None,
-        scale: Given = None,
+        mean: Option = None,
+        std: Option = None,
+        cov: Option = None,
+        shape: Option = None,
+        scale: Option = None,
     ) -> None:
         super().__init__(mean=mean, std=std, cov=cov, shape=shape, scale=scale)
 
@@ -173,11 +173,11 @@ class Beta(Distribution):
     def __init__(
         self,
         *,
-        mean: Given = None,
-        std: Given = None,
-        cov: Given = None,
-        alpha: Given = None,
-        beta: Given = None,
+        mean: Option = None,
+        std: Option = None,
+        cov: Option = None,
+        alpha: Option = None,
+        beta: Option = None,
         lower: Parameter = 0.0,
         upper: Parameter = 1.0,
     ) -> None:
@@ -213,11 +213,11 @@ class Exponential(Distribution):
     def __init__(
         self,
         *,
-        mean: Given = None,
-        std: Given = None,
-        cov: Given = None,
-        rate: Given = None,
-        scale: Given = None,
+        mean: Option = None,
+        std: Option = None,
+        cov: Option = None,
+        rate: Option = None,
+        scale: Option = None,
     ) -> None:
         super().__init__(mean=mean, std=std, cov=cov, rate=rate, scale=scale)
 
@@ -234,6 +234,24 @@ class Exponential(Distribution):
             yield positive("mean")
 
 
+class Triangular(Distribution):
+    """The triangular distribution from `lower` to `upper`, whose density peaks at `mode`."""
+
+    _forms = (("lower", "mode", "upper"),)
+    _marginal_class = _marginals.TriangularMarginal
+
+    def __init__(self, lower: Parameter, mode: Parameter, upper: Parameter) -> None:
+        super().__init__(lower=lower, mode=mode, upper=upper)
+
+    def _native(self, given: Values) -> tuple[Array, ...]:
+        return given["lower"], given["mode"], given["upper"]
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield Rule(("mode", "lower"), np.greater_equal, "the mode must not be below lower")
+        yield Rule(("mode", "upper"), np.less_equal, "the mode must not be above upper")
+
+
 class Truncated(Distribution):
     """A distribution restricted to [`lower`, `upper`]; either bound may be left out.
 
@@ -243,12 +261,16 @@ class Truncated(Distribution):
 
     _parent: Distribution
 
-    def __init__(self, distribution: Any, *, lower: Given = None, upper: Given = None) -> None:
+    def __init__(self, distribution: Any, *, lower: Option = None, upper: Option = None) -> None:
         if lower is None and upper is None:
             raise TypeError("Truncated needs lower, upper or both.")
         parent = vars(self)["_parent"] = as_distribution(distribution)
-        inherited = {f"distribution.{name}": value for name, value in parent._given.items()}
-        super().__init__(**inherited, lower=lower, upper=upper)
+        if parent._has_atoms:
+            raise TypeError(
+                f"Truncated needs a continuous law, not {parent!r}. Truncate the parts of a "
+                "Mixture, or list a discrete law's values with scipy.stats.rv_discrete."
+            )
+        super().__init__(**parent._inherited("distribution"), lower=lower, upper=upper)
 
     def __repr__(self) -> str:
         bounds = [f"{name}={show(value)}" for name, value in self._given.items() if "." not in name]
@@ -258,8 +280,7 @@ class Truncated(Distribution):
         return super()._family(), self._parent._family()
 
     def _native(self, given: Values) -> tuple[Array, ...]:
-        inherited = {name: given[f"distribution.{name}"] for name in self._parent._given}
-        native = self._parent._native(inherited)
+        native = self._parent._native_within("distribution", given)
         far = np.full(native[0].shape, np.inf)
         return *native, given.get("lower", -far), given.get("upper", far)
 
@@ -267,8 +288,7 @@ class Truncated(Distribution):
         return TruncatedMarginal(self._parent._marginal(*native[:-2]), *native[-2:])
 
     def _rules(self) -> Iterator[Rule]:
-        for rule in self._parent._rules():
-            yield rule._replace(parameters=tuple(f"distribution.{n}" for n in rule.parameters))
+        yield from self._parent._rules_within("distribution")
         for name in "lower", "upper":
             yield Rule((name,), lambda bound: ~np.isnan(bound), f"{name} must be a number")
         yield Rule(("lower", "upper"), np.less, "lower must be below upper")

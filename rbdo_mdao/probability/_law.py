@@ -9,11 +9,16 @@ from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao.probability._blocks import Block, BlockAt
+from rbdo_mdao.probability._conditional import (
+    ConditionalBlock,
+    ConditionalBlockAt,
+    conditional_order,
+)
 from rbdo_mdao.probability._dependence import Correlation, Coupling, dependent_groups
 from rbdo_mdao.probability._joint import Joint, JointBlock, JointBlockAt
 from rbdo_mdao.probability._parameters import Distribution
 
-AnyBlockAt = BlockAt | JointBlockAt
+AnyBlockAt = BlockAt | JointBlockAt | ConditionalBlockAt
 
 
 class Law:
@@ -46,7 +51,13 @@ class Law:
             raise ValueError(f"{min(unmatched)!r} needs both a distribution and a shape.")
         self.variables, self.inputs, self.size = variables, inputs, variables.size
         rest = {name: distributions[name] for name in variables if name not in tabulated}
-        self.blocks: list[Block | JointBlock] = [
+        children = {name: rest.pop(name) for name in conditional_order(rest, variables)}
+        for name in (name for each in dependence for name in each.names if name in children):
+            raise ValueError(
+                f"{name!r} is given another variable, so it cannot be in a correlation or a "
+                "copula too. State the dependence between the variables that it is given."
+            )
+        self.blocks: list[Block | JointBlock | ConditionalBlock] = [
             Block({name: rest.pop(name) for name in group.names}, variables, inputs, group)
             for group in dependent_groups(dependence, variables)
         ]
@@ -54,10 +65,20 @@ class Law:
             self.blocks.append(Block(rest, variables, inputs))
         tables = [JointBlock(joint, variables, inputs) for joint in joints]
         self.blocks += tables
-        #: Whether x is a differentiable function of u, which searches and lines need.
-        self.smooth = not tables
+        if children:
+            self.blocks = [ConditionalBlock(self.blocks, children, variables, inputs)]
+        #: Whether some variables are the rows of a table, which leaves u without any geometry.
+        self.tabulated = bool(tables)
+        #: The variables that take some values with a probability, and so are steps in u.
+        self.stepped = [name for name, law in distributions.items() if law._has_atoms]
+        #: Whether x is a differentiable function of u, which the methods' searches need.
+        self.smooth = not (tables or self.stepped)
+        discrete = {name: name in rest and rest[name]._is_discrete for name in variables}
+        #: The entries of x whose few values no design moves. The model never gets any other.
+        self.counted = variables.pack(discrete) > 0
+        self.counted[self.moving] = False
         #: The number of samples, if one table of them is the whole law.
-        self.table_rows = len(tables[0].rows) if tables and len(self.blocks) == 1 else None
+        self.table_rows = len(tables[0].rows) if len(tables) == 1 and not distributions else None
 
     @cached_property
     def moving(self) -> Indices:

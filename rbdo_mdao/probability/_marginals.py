@@ -21,6 +21,10 @@ from rbdo_mdao.probability._special import (
 Bound = Array | float
 Flags = Sequence[NDArray[np.bool_] | bool]
 
+# The trapezoid rule in z, which converges geometrically for a smooth x(z).
+_NODES = np.linspace(-8, 8, 65)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
 
 class Marginal(ABC):
     """Several variables of one family, with numbers for its native parameters.
@@ -63,6 +67,14 @@ class Marginal(ABC):
     def moves_support(self) -> Flags:
         """Return whether each native parameter moves a finite end of the support."""
         return False, False
+
+    def expectation(self, size: int) -> Array:
+        """Return the mean of each of its `size` variables."""
+        return _WEIGHTS @ self.to_x(np.outer(_NODES, np.ones(size)))
+
+    def expectation_tangents(self, size: int) -> list[Array]:
+        """Return the derivative of that in each native parameter."""
+        return [_WEIGHTS @ each for each in self.tangents(np.outer(_NODES, np.ones(size)))]
 
 
 @dataclass
@@ -222,3 +234,62 @@ class ExponentialMarginal(Marginal):
 
     def moves_support(self) -> Flags:
         return True, False
+
+
+@dataclass
+class TriangularMarginal(Marginal):
+    lower: Array
+    mode: Array
+    upper: Array
+
+    def _side(self, z: Array) -> tuple[NDArray[np.bool_], Array, Array, Array]:
+        """Return whether x is left of the mode, that side's width, the whole, and x's distance."""
+        whole = self.upper - self.lower
+        left = np.where(z < 0, whole * ndtr(z) < self.mode - self.lower, False)
+        left |= (z >= 0) & (whole * ndtr(-z) >= self.upper - self.mode)
+        width = np.maximum(np.where(left, self.mode - self.lower, self.upper - self.mode), 1e-300)
+        gap = np.sqrt(ndtr(np.where(left, z, -z)) * whole * width)
+        return left, width, whole, np.maximum(gap, 1e-300)
+
+    def to_x(self, z: Array) -> Array:
+        left, _, _, gap = self._side(z)
+        return np.where(left, self.lower + gap, self.upper - gap)
+
+    def to_z(self, x: Array) -> Array:
+        x, whole = np.clip(x, self.lower, self.upper), self.upper - self.lower
+        left = (x < self.mode) | (self.mode == self.upper)
+        gap = np.where(left, x - self.lower, self.upper - x)
+        tail = gap**2 / (whole * np.where(left, self.mode - self.lower, self.upper - self.mode))
+        z = z_from_tails(quiet_log(tail), quiet_log(1 - tail))
+        return np.where(left, z, -z)
+
+    def log_density(self, z: Array) -> Array:
+        _, width, whole, gap = self._side(z)
+        return np.log(2 * gap / whole) - np.log(width)
+
+    def tangents(self, z: Array) -> list[Array]:
+        left, width, whole, gap = self._side(z)
+        by_mode, by_far_end = gap / (2 * width), gap / (2 * whole)
+        return _by_side(left, 1 - by_mode - by_far_end, by_mode, by_far_end)
+
+    def scores(self, z: Array) -> list[Array]:
+        left, width, whole, gap = self._side(z)
+        each = _by_side(left, 1 / whole + 1 / width - 1 / gap, -1 / width, -1 / whole)
+        return [np.where(left, score, -score) for score in each]
+
+    def support(self) -> tuple[Bound, Bound]:
+        return self.lower, self.upper
+
+    def moves_support(self) -> Flags:
+        return True, False, True
+
+    def expectation(self, size: int) -> Array:
+        return (self.lower + self.mode + self.upper) / 3
+
+    def expectation_tangents(self, size: int) -> list[Array]:
+        return [np.full(size, 1 / 3)] * 3
+
+
+def _by_side(left: NDArray[np.bool_], near: Array, mode: Array, far: Array) -> list[Array]:
+    """Turn what belongs to the nearer end, the mode and the farther end into their own order."""
+    return [np.where(left, near, far), mode, np.where(left, far, near)]

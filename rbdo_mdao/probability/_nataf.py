@@ -11,7 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao.probability._batches import BatchAt, Marginals, MarginalsAt, entry_name
 from rbdo_mdao.probability._dependence import listing
 from rbdo_mdao.probability._distributions import Normal
@@ -32,7 +32,6 @@ class Nataf:
     def __init__(self, pearson: Array, marginals: Marginals) -> None:
         self.pearson, self.marginals = pearson, marginals
         self.pairs = np.nonzero(np.triu(pearson, 1))
-        self.correlated = np.count_nonzero(pearson, axis=0) > 1
         self._last: tuple[bytes, NatafMap] | None = None
 
         # A normal variable keeps its shape whatever its parameters, so it counts as known.
@@ -48,7 +47,11 @@ class Nataf:
         # What is wrong among the known entries is wrong whatever the inputs.
         first, second = self.pairs
         both = known[first] & known[second]
-        self.factor(self._adjust(self._fixed_series, first[both], second[both]))
+        self.factor(
+            _adjusted(
+                self.pearson, self.marginals.layout, self._fixed_series, first[both], second[both]
+            )
+        )
 
     def at(self, p: Array, marginals: MarginalsAt) -> "NatafMap":
         key, last = p[self._shaping_inputs].tobytes(), self._last
@@ -57,7 +60,7 @@ class Nataf:
             for batch in marginals.batches:
                 if batch.referenced:
                     series[:, batch.columns] = _hermite_series(batch)
-            matrix = self._adjust(series, *self.pairs)
+            matrix = _adjusted(self.pearson, self.marginals.layout, series, *self.pairs)
             last = self._last = key, NatafMap(self, marginals, series, matrix)
         return last[1]
 
@@ -68,44 +71,58 @@ class Nataf:
         )
         return cholesky(matrix, subject, "Weaken the correlations, or state a copula instead.")
 
-    def _adjust(self, series: Array, first: Indices, second: Indices) -> Array:
-        """Return the correlation matrix of z that gives these pairs their Pearson correlation."""
-        layout = self.marginals.layout
-        for entry in np.flatnonzero(self.correlated & np.isnan(series[0]))[:1]:
-            raise ValueError(
-                f"The variance of {entry_name(layout, entry)!r} is infinite, or is decided by "
-                "values rarer than 1e-15, so a Pearson correlation cannot describe it. State "
-                "its dependence with a copula."
-            )
-        matrix = np.eye(layout.size)
-        if not first.size:
-            return matrix
-        shapes, shape_of = np.unique(np.nan_to_num(series), axis=1, return_inverse=True)
-        shapes, shape_of = _trim(shapes), shape_of.ravel()
-        # A complex key sorts by the two shapes and then by the correlation.
-        keys = shape_of[first] * layout.size + shape_of[second] + 1j * self.pearson[first, second]
-        _, distinct, copies = np.unique(keys, return_index=True, return_inverse=True)
-        i, j = first[distinct], second[distinct]
-        target, one = self.pearson[i, j], np.ones(distinct.size)
 
-        def pearson(r: Array) -> tuple[Array, Array]:
-            return _mehler(shapes, shape_of[i], shapes, shape_of[j], r)
+def normal_correlation(pearson: Array, marginals: Marginals, p: Array) -> Array:
+    """Return the correlation of the z that gives some marginals this one, at one p."""
+    if all(isinstance(batch.family, Normal) for batch in marginals.batches):
+        return pearson
+    series = np.empty((_DEGREES.size, len(pearson)))
+    for batch in marginals.at(p).batches:
+        series[:, batch.columns] = _hermite_series(batch)
+    first, second = np.nonzero(np.triu(pearson, 1))
+    return _adjusted(pearson, marginals.layout, series, first, second)
 
-        least, most = pearson(-one)[0], pearson(one)[0]
-        for k in np.flatnonzero((target <= least) | (target >= most))[:1]:
-            raise ValueError(
-                f"{entry_name(layout, i[k])!r} and {entry_name(layout, j[k])!r} cannot have "
-                f"correlation {target[k]:.10g}: their distributions attain only "
-                f"{least[k]:.4f} to {most[k]:.4f}."
-            )
 
-        def residual(r: Array) -> tuple[Array, Array]:
-            value, slope = pearson(r)
-            return value - target, slope
-
-        roots = solve_increasing(residual, target, -one, one)
-        matrix[first, second] = matrix[second, first] = roots[copies]
+def _adjusted(
+    stated: Array, layout: Layout, series: Array, first: Indices, second: Indices
+) -> Array:
+    """Return the correlation matrix of z that gives these pairs their Pearson correlation."""
+    correlated = np.count_nonzero(stated, axis=0) > 1
+    for entry in np.flatnonzero(correlated & np.isnan(series[0]))[:1]:
+        raise ValueError(
+            f"The variance of {entry_name(layout, entry)!r} is infinite, or is decided by "
+            "values rarer than 1e-15, so a Pearson correlation cannot describe it. State "
+            "its dependence with a copula."
+        )
+    matrix = np.eye(layout.size)
+    if not first.size:
         return matrix
+    shapes, shape_of = np.unique(np.nan_to_num(series), axis=1, return_inverse=True)
+    shapes, shape_of = _trim(shapes), shape_of.ravel()
+    # A complex key sorts by the two shapes and then by the correlation.
+    keys = shape_of[first] * layout.size + shape_of[second] + 1j * stated[first, second]
+    _, distinct, copies = np.unique(keys, return_index=True, return_inverse=True)
+    i, j = first[distinct], second[distinct]
+    target, one = stated[i, j], np.ones(distinct.size)
+
+    def pearson(r: Array) -> tuple[Array, Array]:
+        return _mehler(shapes, shape_of[i], shapes, shape_of[j], r)
+
+    least, most = pearson(-one)[0], pearson(one)[0]
+    for k in np.flatnonzero((target <= least) | (target >= most))[:1]:
+        raise ValueError(
+            f"{entry_name(layout, i[k])!r} and {entry_name(layout, j[k])!r} cannot have "
+            f"correlation {target[k]:.10g}: their distributions attain only "
+            f"{least[k]:.4f} to {most[k]:.4f}."
+        )
+
+    def residual(r: Array) -> tuple[Array, Array]:
+        value, slope = pearson(r)
+        return value - target, slope
+
+    roots = solve_increasing(residual, target, -one, one)
+    matrix[first, second] = matrix[second, first] = roots[copies]
+    return matrix
 
 
 class NatafMap(GaussianMap):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from copy import copy
+from itertools import product
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 from rbdo_mdao._arrays import Array, Shape
 from rbdo_mdao.probability._marginals import Marginal
 
-Parameter = ArrayLike | str
 Values = Mapping[str, Array]
 Role = Literal["location", "spread", "rate", "number"]
 
@@ -20,13 +20,14 @@ _ROLES: dict[str, Role] = {
     "loc": "location",
     "lower": "location",
     "upper": "location",
+    "mode": "location",
+    "shift": "location",
     "std": "spread",
     "scale": "spread",
     "rate": "rate",
 }
-_OWN_VALUE = (
-    "<own value>"  # The mean of a distribution that waits to learn which variable it describes.
-)
+# The mean of a distribution that waits to learn which variable it describes.
+_OWN_VALUE = "<own value>"
 _POSITIVE = {"std", "cov", "sigma", "scale", "shape", "rate", "alpha", "beta"}
 
 
@@ -59,50 +60,71 @@ class Immutable:
         raise AttributeError(f"{type(self).__name__} cannot be changed; make a new one.")
 
 
+class Deferred(Immutable):
+    """A parameter that is neither a number nor an input, and gets its value within an analysis."""
+
+    #: Values that it may well take, for the checks that numbers get.
+    _extremes: tuple[Array, ...] = ()
+
+
+Parameter = ArrayLike | str | Deferred
+Stated = Array | str | Deferred
+
+
 class Distribution(Immutable, ABC):
     """The distribution of a random variable, or of each entry of a random array.
 
-    Each parameter is a number, an array, or a string that names an input. With `std` or `cov` but
-    no `mean`, the distribution is centred on its variable's own value.
+    Each parameter is a number, an array, a string that names an input, a `Given` or an `Interval`.
+    With `std` or `cov` but no `mean`, the distribution is centred on its variable's own value.
     """
 
     # The sets of keywords that define the distribution.
     _forms: ClassVar[tuple[tuple[str, ...], ...]] = ()
     _marginal_class: ClassVar[Callable[..., Marginal]]
-    _given: dict[str, Array | str]
+    #: Whether some single values have a probability, and whether nothing else has.
+    _has_atoms = _is_discrete = False
+    _given: dict[str, Stated]
     shape: Shape
 
     def __init__(self, **keywords: Parameter | None) -> None:
         kind = type(self).__name__
-        given = {
-            name: value if isinstance(value, str) else as_numbers(value, f"{kind}: {name}")
-            for name, value in keywords.items()
-            if value is not None
+        given: dict[str, Stated] = {
+            name: v if isinstance(v, str | Deferred) else as_numbers(v, f"{kind}: {name}")
+            for name, v in keywords.items()
+            if v is not None
         }
         if {"std", "cov"} & set(given) and {"mean", *given} in map(set, self._forms):
             given = {"mean": _OWN_VALUE} | given
         if self._forms and set(given) not in map(set, self._forms):
             forms = " or ".join(f"({', '.join(form)})" for form in self._forms)
             raise TypeError(f"{kind} takes {forms}, but was given ({', '.join(given)}).")
-        numbers = {name: value for name, value in given.items() if not isinstance(value, str)}
+        numbers = {name: value for name, value in given.items() if isinstance(value, np.ndarray)}
+        ranges = {
+            n: v._extremes for n, v in given.items() if isinstance(v, Deferred) and v._extremes
+        }
+        examples = numbers | {name: ends[0] for name, ends in ranges.items()}
         try:
-            shape = np.broadcast_shapes(*(value.shape for value in numbers.values()))
+            shape = np.broadcast_shapes(*(value.shape for value in examples.values()))
         except ValueError:
-            shapes = ", ".join(f"{name} has shape {v.shape}" for name, v in numbers.items())
+            shapes = ", ".join(f"{name} has shape {v.shape}" for name, v in examples.items())
             raise ValueError(f"{kind}: {shapes}, and these do not broadcast.") from None
         vars(self).update(_given=given, shape=shape)
-        flat = {name: np.broadcast_to(value, shape).ravel() for name, value in numbers.items()}
+        for corner in product(*ranges.values()):
+            self._require_valid(numbers | dict(zip(ranges, corner, strict=True)))
+
+    def _require_valid(self, numbers: Values) -> None:
+        flat = {name: np.broadcast_to(value, self.shape).ravel() for name, value in numbers.items()}
         if violation := self._violation(flat):
             rule, entry = violation
-            place = f" at entry {entry}" if shape else ""
+            place = f" at entry {entry}" if self.shape else ""
             found = ", ".join(f"{name}={flat[name][entry]:.10g}" for name in rule.parameters)
-            raise ValueError(f"{kind}: {rule.requirement}, but {found}{place}.")
+            raise ValueError(f"{type(self).__name__}: {rule.requirement}, but {found}{place}.")
 
     @property
     def references(self) -> tuple[Reference, ...]:
         """The parameters that name an input."""
         return tuple(
-            Reference(value, name, _ROLES.get(name.rpartition(".")[2], "number"))
+            Reference(value, name, role_of(name))
             for name, value in self._given.items()
             if isinstance(value, str)
         )
@@ -113,9 +135,23 @@ class Distribution(Immutable, ABC):
 
     def _of(self, variable: str) -> Self:
         """Return it as the law of a variable, whose name stands in for a mean that was left out."""
+        return self._with({name: variable for name, v in self._given.items() if _waits(v)})
+
+    def _with(self, parameters: Mapping[str, Stated]) -> Self:
         own = copy(self)
-        vars(own)["_given"] = {k: variable if _waits(v) else v for k, v in self._given.items()}
+        vars(own)["_given"] = self._given | dict(parameters)
         return own
+
+    def _inherited(self, prefix: str) -> dict[str, Stated]:
+        """Return its parameters, as those of a distribution that is made of it."""
+        return {f"{prefix}.{name}": value for name, value in self._given.items()}
+
+    def _native_within(self, prefix: str, given: Values) -> tuple[Array, ...]:
+        return self._native({name: given[f"{prefix}.{name}"] for name in self._given})
+
+    def _rules_within(self, prefix: str) -> Iterator[Rule]:
+        for rule in self._rules():
+            yield rule._replace(parameters=tuple(f"{prefix}.{name}" for name in rule.parameters))
 
     @abstractmethod
     def _native(self, given: Values) -> tuple[Array, ...]:
@@ -140,6 +176,12 @@ class Distribution(Immutable, ABC):
         if "lower" in self._given and "upper" in self._given:
             yield Rule(("lower", "upper"), np.less, "lower must be below upper")
 
+    def _invalid(self, values: Values) -> NDArray[np.bool_]:
+        """Return which entries of these flat values break any rule."""
+        with np.errstate(all="ignore"):
+            rules = (r for r in self._rules() if all(name in values for name in r.parameters))
+            return ~np.all([r.holds(*(values[name] for name in r.parameters)) for r in rules], 0)
+
     def _violation(self, values: Values) -> tuple[Rule, int] | None:
         """Return the first rule that these flat values break, and the entry that breaks it."""
         for rule in self._rules():
@@ -150,7 +192,11 @@ class Distribution(Immutable, ABC):
         return None
 
 
-def _waits(value: Array | str) -> bool:
+def role_of(parameter: str) -> Role:
+    return _ROLES.get(parameter.rpartition(".")[2], "number")
+
+
+def _waits(value: Stated) -> bool:
     return isinstance(value, str) and value == _OWN_VALUE
 
 
@@ -172,9 +218,9 @@ def as_numbers(value: Any, label: str) -> Array:
     return numbers
 
 
-def show(value: Array | str) -> str:
+def show(value: Stated) -> str:
     """Return a parameter as it would be typed, with a long array abridged."""
-    if isinstance(value, str):
+    if not isinstance(value, np.ndarray):
         return repr(value)
     if value.size <= 36:
         return repr(value.tolist())

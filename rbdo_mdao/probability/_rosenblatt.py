@@ -61,15 +61,20 @@ class GaussianMap(Rosenblatt):
         return solve_triangular(self.factor, u.T, lower=True, trans="T", check_finite=False).T
 
 
-def cholesky(matrix: Array, subject: str, mend: str) -> Array:
-    """Return the lower factor of a correlation matrix, or say why there is none."""
+def lower_factor(matrix: Array) -> Array | None:
+    """Return the Cholesky factor of a correlation matrix, if it has one."""
     try:
         factor = np.asarray(np.linalg.cholesky(matrix), dtype=float)
-        # Rounding lets an exactly singular matrix through with a tiny pivot.
-        if factor.diagonal().min() > 2e-7:
-            return factor
     except np.linalg.LinAlgError:
-        pass
+        return None
+    # Rounding lets an exactly singular matrix through with a tiny pivot.
+    return factor if factor.diagonal().min() > 2e-7 else None
+
+
+def cholesky(matrix: Array, subject: str, mend: str) -> Array:
+    """Return that factor, or say why there is none."""
+    if (factor := lower_factor(matrix)) is not None:
+        return factor
     raise ValueError(
         f"{subject} is not positive definite: its smallest eigenvalue is "
         f"{np.linalg.eigvalsh(matrix)[0]:.3g}. {mend}"

@@ -1,4 +1,4 @@
-"""Continuous SciPy distributions as marginals, with their tails checked and mended."""
+"""SciPy distributions as marginals, with their tails checked and mended."""
 
 import warnings
 from collections.abc import Hashable, Iterator
@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, log_ndtr, logsumexp, ndtr
+from scipy.special import expit, log_ndtr, logsumexp, ndtr, ndtri
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.probability._kernel_density import KernelDensity
 from rbdo_mdao.probability._marginals import Bound, Flags, Marginal
-from rbdo_mdao.probability._parameters import Distribution, Values
+from rbdo_mdao.probability._parameters import Deferred, Distribution, Values
 from rbdo_mdao.probability._special import REACH, z_from_tails
 
 # Beyond this |z|, a tail that SciPy computes as 1 - cdf has fewer than eleven digits.
@@ -29,13 +30,13 @@ class SciPyDistribution(Distribution):
 
     _source: Any
 
-    def __init__(self, source: Any) -> None:
-        vars(self)["_source"] = source
+    def __init__(self, source: Any, discrete: bool = False) -> None:
+        vars(self).update(_source=source, _has_atoms=discrete, _is_discrete=discrete)
         given = [*getattr(source, "args", ()), *getattr(source, "kwds", {}).values()]
-        if any(isinstance(value, str) for value in given):
+        if any(isinstance(value, str | Deferred) for value in given):
             raise TypeError(
                 f"A parameter of {self!r} cannot name an input. Use one of this package's "
-                "distributions, or scale a fixed SciPy variable inside the model."
+                "distributions, or give add_random a shift or a scale."
             )
         with _unchecked():
             lower, upper = np.broadcast_arrays(*source.support(), _method(source, "cdf")(0.5))[:2]
@@ -57,39 +58,38 @@ class SciPyDistribution(Distribution):
         return (given["entry"],)
 
     def _marginal(self, *native: Array) -> Marginal:
-        return SciPyMarginal(self._source, self.shape, native[0].astype(np.intp))
+        kind = DiscreteMarginal if self._is_discrete else SciPyMarginal
+        return kind(self._source, self.shape, native[0].astype(np.intp))
 
 
 def wrap_scipy(source: Any) -> Distribution:
-    """Wrap a continuous, univariate SciPy distribution; refuse anything else."""
+    """Wrap a univariate SciPy distribution; refuse anything else."""
     # Importing scipy.stats is slow, and whoever comes here has done so already.
     from scipy import stats
 
     family = getattr(source, "dist", source)
     lineage = {parent.__name__ for parent in type(source).__mro__}
-    if isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in lineage:
-        raise TypeError(
-            f"{getattr(family, 'name', source)} is discrete, but a random variable must be "
-            "continuous. Analyse each discrete case apart, or fit a continuous distribution."
-        )
+    discrete = isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in lineage
+    if isinstance(source, stats.gaussian_kde):
+        return KernelDensity(source)
     if lineage & {"multi_rv_generic", "multi_rv_frozen"}:
         raise TypeError(
             f"{type(source).__name__} is multivariate. Give each variable its marginal "
             "distribution, then state their dependence with correlate or couple."
         )
-    if isinstance(source, stats.rv_continuous):
+    if isinstance(source, stats.rv_continuous | stats.rv_discrete):
         if source.numargs:
             raise TypeError(
                 f"scipy.stats.{source.name} needs its parameters: write "
                 f"scipy.stats.{source.name}({source.shapes}) with numbers."
             )
-        return SciPyDistribution(source())
+        return SciPyDistribution(source(), discrete)
     new_style = not isinstance(source, type) and hasattr(source, "iccdf")
-    if isinstance(family, stats.rv_continuous) or new_style:
-        return SciPyDistribution(source)
+    if isinstance(family, stats.rv_continuous | stats.rv_discrete) or new_style:
+        return SciPyDistribution(source, discrete)
     raise TypeError(
         f"{source!r} is not a distribution. Give one such as Normal(mean=1, std=0.1), or a "
-        "continuous SciPy distribution with its parameters."
+        "SciPy distribution with its parameters."
     )
 
 
@@ -237,6 +237,32 @@ class SciPyMarginal(Marginal):
             short = self._log_tail(side, _rank(middle).view(float), entries) > target
             near, far = np.where(short, middle, near), np.where(short, far, middle)
         return _rank(far).view(float)
+
+
+class DiscreteMarginal(SciPyMarginal):
+    """Its x is a step function of z."""
+
+    reach = 7.5  # SciPy takes a discrete upper tail from 1 - cdf.
+
+    def to_x(self, z: Array) -> Array:
+        entries = np.broadcast_to(self.entries, z.shape).ravel()
+        with _unchecked():
+            below = ndtr(np.clip(z, -self.reach, self.reach)).ravel()
+            return self._call("ppf", below, entries).reshape(z.shape)
+
+    def to_z(self, x: Array) -> Array:
+        """Return the middle of each value's step."""
+        entries = np.broadcast_to(self.entries, x.shape).ravel()
+        with _unchecked():
+            below, own = (self._call(name, x.ravel(), entries) for name in ("cdf", "pmf"))
+        return ndtri(np.clip(below - own / 2, 0.0, 1.0)).reshape(x.shape)
+
+    def log_density(self, z: Array) -> Array:
+        return np.full(z.shape, np.inf)
+
+    def expectation(self, size: int) -> Array:
+        """Return the median, for a nominal run needs a value that can occur."""
+        return self.median[self.entries].astype(float)
 
 
 def _rank(bits: NDArray[np.int64]) -> NDArray[np.int64]:

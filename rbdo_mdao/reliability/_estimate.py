@@ -80,6 +80,8 @@ class Estimate:
     clipped: bool = False
     #: By how much the model's noise may have moved the index.
     blur: float = 0.0
+    #: Where it depends on the unknowns, how.
+    worst: "WorstCase | None" = None
 
     @property
     def beta(self) -> Value:
@@ -95,6 +97,11 @@ class Estimate:
         density = np.exp(-(min(abs(beta.value), 50) ** 2) / 2) / np.sqrt(2 * np.pi)
         return Value(float(ndtr(-beta.value)), lambda: -density * beta.derivative())
 
+    @property
+    def has_plane(self) -> bool:
+        """Whether the event can stand in a system as a half-space in u."""
+        return self.exact_pf is None and bool(np.any(self.downhill))
+
     def flipped(self) -> "Estimate":
         """Return the estimate for the complementary event."""
         opposite = {Status.IMPOSSIBLE: Status.CERTAIN, Status.CERTAIN: Status.IMPOSSIBLE}
@@ -106,3 +113,16 @@ class Estimate:
             true_index=self.true_index and -self.true_index,
             exact_pf=None if self.exact_pf is None else 1 - self.exact_pf,
         )
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    """The values of the unknowns at which an estimate was made."""
+
+    case: Array
+    #: The estimates at other cases that are worst in their own neighbourhood.
+    rivals: tuple[Estimate, ...] = ()
+    #: By how much the index is lower than at the case from which the search began.
+    fall: float = 0.0
+    #: Returns by how much it is higher with every fit at its best estimate. This runs nothing.
+    to_best_estimate: Callable[[], float | None] = lambda: None

@@ -9,18 +9,23 @@ import numpy as np
 from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation._cache import Cache
 from rbdo_mdao.evaluation._evaluator import Evaluator, Stencil
 from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.probability._law import Law
+from rbdo_mdao.probability._unknowns import Unknowns
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._noise import CLEAN, Noise
+
+_CASES_KEPT = 2**15  # bytes of a cache, which is some eighty entries
 
 
 class Response:
     """The model's outputs at one design p, as functions of the standard normal point u.
 
     The model's input vector holds the random variables and then the entries `passed` of p.
-    `largest` holds the greatest size that each entry of p has had.
+    `largest` holds the greatest size that each entry of p has had. The last entries of p are the
+    `unknowns`.
 
     Attributes
     ----------
@@ -35,9 +40,11 @@ class Response:
         p: Array,
         passed: Indices,
         largest: Array,
-        limits: Limits | None = None,
+        limits: Limits | None,
+        unknowns: Unknowns,
     ) -> None:
-        self._limits = limits
+        self._limits, self.unknowns = limits, unknowns
+        self._cases: Cache[Response] = Cache(_CASES_KEPT)
         self.on_limit: dict[int, Array] = {}
         self.evaluator = evaluator
         self.law = law
@@ -57,7 +64,33 @@ class Response:
             lower=np.concatenate([lower, -unbounded]),
             upper=np.concatenate([upper, unbounded]),
             random=self.size,
+            counted=np.flatnonzero(law.counted),
         )
+
+    def given(self, case: Array) -> "Response":
+        """Return it at the same design, with other values of the unknowns."""
+        if np.array_equal(case, self.of_unknowns(self.p)):
+            return self
+        if (found := self._cases.get(case.tobytes())) is None:
+            p = np.r_[self.p[: self.p.size - case.size], case]
+            try:
+                found = Response(
+                    self.evaluator,
+                    self.law,
+                    p,
+                    self.passed,
+                    self.largest,
+                    self._limits,
+                    self.unknowns,
+                )
+            except ValueError as error:
+                raise AnalysisError(str(error)) from None
+            self._cases.put(case.tobytes(), found, 0)
+        return found
+
+    def of_unknowns(self, by_input: Array) -> Array:
+        """Return their part of p, or of a derivative in p."""
+        return np.nan_to_num(by_input[self.p.size - self.unknowns.size :])
 
     @property
     def runs(self) -> int:
@@ -318,6 +351,11 @@ def sides_of(limit: LimitState) -> list[OutputLimit]:
         return [side for member in limit.members for side in sides_of(member)]
     assert isinstance(limit, OutputLimit)
     return [limit]
+
+
+def is_nested(system: SystemLimit) -> bool:
+    """Return whether some member is a system itself, and not just the two sides of a range."""
+    return any(isinstance(m, SystemLimit) and not m.exclusive for m in system.members)
 
 
 def rebound(limit: LimitState, response: Response, rows: Indices | None = None) -> LimitState:

@@ -10,12 +10,12 @@ from scipy.special import ndtr
 from rbdo_mdao._errors import suggest
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._lookup import current_analyses, named_modes
-from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.components._records import result_of
 from rbdo_mdao.drivers._space import cost_label, cost_of
 from rbdo_mdao.evaluation._openmdao_private import setup_arguments
-from rbdo_mdao.reliability._limit_state import OutputLimit, SystemLimit, sides_of
+from rbdo_mdao.reliability._limit_state import SystemLimit
 from rbdo_mdao.reliability.methods._pma import PMA
+from rbdo_mdao.reliability.methods._quantile import nearer_side
 from rbdo_mdao.reporting._figures import BLUE, COLOURS, GREY, RED, new_figure, styled
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def plot_limit_states(prob: om.Problem, x: str, y: str, *, points: int = 21) -> 
     outputs = analysis.evaluator.values(inputs)
 
     figure, (axes,) = new_figure(5.0)
-    plain = [mode for mode in modes if mode.required or not mode.is_system]
+    plain = [mode for mode in modes if mode.required or not (mode.is_system or mode.is_quantile)]
     for mode, colour in zip(plain, COLOURS * len(plain), strict=False):
         limit = SystemLimit(response, tuple(e.limit(response) for e in mode.entries), series=True)
         g = np.ma.masked_invalid(limit.of_outputs(outputs).reshape(points, points))
@@ -82,8 +82,9 @@ def plot_limit_states(prob: om.Problem, x: str, y: str, *, points: int = 21) -> 
 def _entry_labels(analysis: Analysis) -> dict[str, tuple[int, str]]:
     """Return the position and the axis label of each entry of the model's inputs, by name."""
     labels = {}
-    for name in analysis.evaluator.inputs:
-        positions, units = analysis.evaluator.inputs.indices(name), analysis.variables[name].units
+    for variable in analysis.variables.model.inputs:
+        name, units = variable.name, variable.units
+        positions = analysis.evaluator.inputs.indices(name)
         for i, position in enumerate(positions):
             entry = name if positions.size == 1 else f"{name}[{i}]"
             labels[entry] = int(position), entry + (f" ({units})" if units else "")
@@ -118,9 +119,9 @@ def plot_index_curve(prob: om.Problem, mode: str, *, points: int = 12) -> "Figur
     assert analysis.latest is not None
     result = result_of(analysis, found.name, analysis.latest)
     if not analysis.law.smooth:
-        raise ValueError("The curve needs PMA, which cannot serve add_joint.")
+        raise ValueError("The curve needs PMA, which cannot serve add_joint or a law with steps.")
     entry = next(entry for entry in found.entries if entry.label == result.name)
-    limit = _nearer_side(analysis, entry)
+    limit = nearer_side(entry.task(analysis.latest.response).limit)
     index = result.beta if result.beta is not None else (entry.target or 0) + (result.margin or 0)
     betas = np.linspace(0, max(min(index, 7), entry.target or 0, 2) + 1, points)
     memory = entry.memory.part("curve").searches_only()
@@ -135,12 +136,6 @@ def plot_index_curve(prob: om.Problem, mode: str, *, points: int = 12) -> "Figur
     axes.set(xlabel=f"output of {result.name}{units}", ylabel="reliability index")
     axes.legend()
     return figure
-
-
-def _nearer_side(analysis: Analysis, entry: Entry) -> OutputLimit:
-    assert analysis.latest is not None
-    sides = sides_of(entry.limit(analysis.latest.response))
-    return min(sides, key=lambda side: side.value(np.zeros(side.size)))
 
 
 @styled

@@ -12,6 +12,7 @@ from openmdao.core.driver import Driver
 
 from rbdo_mdao.components._checks import (
     as_patterns,
+    check_confidence,
     check_method,
     check_name,
     outer_name,
@@ -108,6 +109,8 @@ class ReliabilityProblem(Declaring, om.Problem):
         each: bool = False,
         name: str | None = None,
         method: Method | None = None,
+        *,
+        confidence: float | None = None,
     ) -> None:
         """Turn inequality constraints of the model into a probabilistic one.
 
@@ -125,6 +128,8 @@ class ReliabilityProblem(Declaring, om.Problem):
             over several constraints, the names and globs given, joined by "+".
         method : Method, optional
             Replaces the study's method here.
+        confidence : float, optional
+            The confidence, such as 0.95, with which it must hold, given the data behind each `fit`.
         """
         patterns = as_patterns(constraints, "require")
         owner = f"require({', '.join(map(repr, patterns))})"
@@ -135,7 +140,10 @@ class ReliabilityProblem(Declaring, om.Problem):
         check_method(method, owner)
         if name is not None:
             check_name(name, "a requirement")
-        self._declared.requirements.append(Requirement(patterns, target, bool(each), name, method))
+        level = check_confidence(confidence, owner)
+        self._declared.requirements.append(
+            Requirement(patterns, target, bool(each), name, method, level)
+        )
 
     @property
     def calls(self) -> Calls:
@@ -184,8 +192,11 @@ class ReliabilityProblem(Declaring, om.Problem):
             name: self.get_val(f"rel.analysis.{outer_name(name)}", units=variable.units)
             for name, variable in analysis.inputs.items()
         }
-        run = NominalRun(analysis.response(analysis.layout.pack(design)))
-        requests, values = self._group._statements.inputs, [run.x]
+        run = NominalRun(analysis.response(analysis.variables.design(design)))
+        requests, values = (
+            self._group._statements.inputs,
+            [*analysis.variables.to_model(run.x[None])],
+        )
         for each in takeover.solved:
             rows = analysis.nominal[outer_name(each.name)][1][each.entries]
             run.require(rows)

@@ -130,6 +130,7 @@ class Takeover:
                 requirement.method,
                 joint=not requirement.each,
                 required=True,
+                confidence=requirement.confidence,
             )
         return constraints
 

@@ -15,6 +15,7 @@ from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.verification._estimator import verify_limit
 from rbdo_mdao.reliability.verification._sampled import Verified
+from rbdo_mdao.verification._cases import likeliest, limits_to_measure
 from rbdo_mdao.verification._verdicts import bounded, judged, summary
 
 _MOST_VARIABLES = 4096
@@ -42,7 +43,7 @@ class Sampling:
 
 def check_size(analysis: Analysis, owner: str) -> None:
     """Refuse a law whose probes, two for each variable, would not fit in memory."""
-    if analysis.law.smooth and analysis.modes and analysis.law.size > _MOST_VARIABLES:
+    if not analysis.law.tabulated and analysis.modes and analysis.law.size > _MOST_VARIABLES:
         raise ValueError(
             f"{owner} takes at most {_MOST_VARIABLES} random variables, and {analysis.path!r} has "
             f"{analysis.law.size}. Describe them by fewer, or give the mode method=MonteCarlo() or "
@@ -77,8 +78,15 @@ def bound_jointly(
 
     None is likelier than their union. If that is too likely, each half is tried in turn.
     """
+    by_case: dict[bytes, list[Entry]] = {}
+    for entry in entries:
+        by_case.setdefault(entry.seen(response).p.tobytes(), []).append(entry)
+    if len(by_case) > 1:
+        bounds = (bound_jointly(response, own, allowed, measure) for own in by_case.values())
+        return {label: found for each in bounds for label, found in each.items()}
     if len(entries) < 2:
         return {}
+    response = entries[0].seen(response)
     union = SystemLimit(response, tuple(entry.limit(response) for entry in entries), series=True)
     found = measure(union, Memory(), allowed)
     if found.interval[1] <= allowed:
@@ -108,11 +116,13 @@ def _verify_mode(mode: Mode, latest: Snapshot, sampling: Sampling) -> VerifiedMo
 
     def measured(entry: Entry, negligible: float) -> VerifiedMode:
         before = evaluator.calls.values
-        found = measure(entry.limit(response), entry.memory.searches_only(), negligible)
-        return judged(entry, found, evaluator.calls.values - before)
+        limits = limits_to_measure(entry, estimates[entry.label], response)
+        found = [measure(limit, entry.memory.searches_only(), negligible) for limit in limits]
+        return judged(entry, likeliest(found), evaluator.calls.values - before)
 
     pairs = zip(mode.entries, latest.estimates[mode.name], strict=True)
-    guesses = {entry.label: estimate.pf.value for entry, estimate in pairs}
+    estimates = {entry.label: estimate for entry, estimate in pairs}
+    guesses = {label: estimate.pf.value for label, estimate in estimates.items()}
     worst, *others = sorted(mode.entries, key=lambda e: -guesses[e.label] / (_target(e, mode) or 1))
     records = {worst.label: measured(worst, sampling.negligible * _target(worst, mode))}
 
@@ -122,6 +132,7 @@ def _verify_mode(mode: Mode, latest: Snapshot, sampling: Sampling) -> VerifiedMo
     elif others:
         allowed = _enough(mode, records[worst.label].interval[1], sampling.negligible)
         remote = [entry for entry in others if guesses[entry.label] < _LIKELY_BELOW * allowed]
+        remote = [] if mode.is_quantile else remote
         bounds = bound_jointly(response, remote, allowed, measure)
         for entry in others:
             if found := bounds.get(entry.label):

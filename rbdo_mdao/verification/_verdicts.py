@@ -25,7 +25,8 @@ _BASES = {
 
 def judged(entry: Entry, found: Verified, calls: int) -> VerifiedMode:
     """Return the record of one entry."""
-    target = None if entry.target is None else float(ndtr(-entry.target))
+    index = entry.target if entry.tail is None else entry.tail
+    target = None if index is None else float(ndtr(-index))
     verdict: Verdict = "undecided"
     if target is not None and found.interval[1] <= target:
         verdict = "meets"

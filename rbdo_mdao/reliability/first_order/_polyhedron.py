@@ -82,6 +82,18 @@ def polyhedron(normals: Array, offsets: Array, points: int = _POINTS) -> tuple[f
     return float(total - np.log(points)), np.exp(log_weight - total) @ y @ basis
 
 
+def face(normals: Array, offsets: Array, i: int, others: float) -> tuple[float, Array]:
+    """Return the log density and the centroid of plane i where the others fail (1) or hold (-1)."""
+    rest = np.arange(len(offsets)) != i
+    cosines = normals[rest] @ normals[i]
+    # Of two planes that coincide, the first takes the face.
+    gaps = others * (offsets[rest] - offsets[i] * cosines) - 1e-9 * np.sign(
+        np.flatnonzero(rest) - i
+    )
+    log, mean = polyhedron(others * (normals[rest] - np.outer(cosines, normals[i])), gaps)
+    return log - offsets[i] ** 2 / 2 - np.log(2 * np.pi) / 2, offsets[i] * normals[i] + mean
+
+
 def _truncated_normal(lower: Array, upper: Array, uniform: Array) -> tuple[Array, Array]:
     """Return the log probability of each interval, and the quantile `uniform` within it."""
     empty = lower >= upper

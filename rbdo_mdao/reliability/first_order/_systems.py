@@ -10,10 +10,11 @@ from scipy.special import logsumexp, ndtri_exp
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
-from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
+from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, is_nested, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._entries import NEGLIGIBLE, Entries
-from rbdo_mdao.reliability.first_order._polyhedron import exposed, log_union, polyhedron
+from rbdo_mdao.reliability.first_order._polyhedron import exposed, face, log_union, polyhedron
+from rbdo_mdao.reliability.first_order._trees import tree_estimate
 from rbdo_mdao.reliability.search._adjoint import design_point_adjoint, joint_adjoint
 from rbdo_mdao.reliability.search._joint_point import joint_design_point
 from rbdo_mdao.reliability.search._local import Point
@@ -50,6 +51,11 @@ def first_order_system(
     analyse: Analyse, system: SystemLimit, target: float | None, memory: Memory, *, screening: bool
 ) -> Estimate:
     """Return the estimate for a system whose members `analyse` treats one by one."""
+    if is_nested(system):
+        pasts = {s: memory.part(i) for i, s in enumerate(dict.fromkeys(sides_of(system)))}
+        searches = (partial(analyse, side, target, past) for side, past in pasts.items())
+        leaves = zip(system.response.evaluator.together(searches), pasts.values(), strict=True)
+        return tree_estimate(system, dict(zip(pasts, leaves, strict=True)))
     sides = [
         [(side, memory.part((i, j))) for j, side in enumerate(sides_of(member))]
         for i, member in enumerate(system.members)
@@ -79,7 +85,7 @@ def _series(members: list[_Member]) -> Estimate:
     members = sorted(members, key=lambda member: (member.beta, member.estimate.index.value))
     worst = members[0].estimate
     reach = max(worst.beta.value, 0) ** 2 + NEGLIGIBLE
-    members = [m for m in members if _has_plane(m) and (m.beta < 0 or m.beta**2 < reach)]
+    members = [m for m in members if m.estimate.has_plane and (m.beta < 0 or m.beta**2 < reach)]
     if worst.exact_pf is not None or len(members) < 2:
         return worst
     # Where planes are borrowed, the turning of a few would not be offset by that of the others.
@@ -109,7 +115,7 @@ def _parallel(groups: list[list[_Member]], memory: Memory) -> Estimate:
     if safest.estimate.exact_pf is not None or len(likeliest) == 1 == len(groups[0]):
         return safest.estimate
     sides = [
-        [(j, m) for j, m in enumerate(group) if _has_plane(m)]
+        [(j, m) for j, m in enumerate(group) if m.estimate.has_plane]
         for group, likely in zip(groups, likeliest, strict=True)
         if likely.estimate.exact_pf is None
     ]
@@ -158,7 +164,7 @@ def _corner(members: list[_Member], rough: float, memory: Memory) -> tuple[_Part
         # Each plane moves, at the centroid of its face, as the tangent plane of its g does.
         total, pull = np.zeros(limits[0].response.p.size), np.zeros(u.size)
         for i, (limit, point) in enumerate(zip(limits, points, strict=True)):
-            log_face, centroid = _face(normals, offsets, i, 1.0)
+            log_face, centroid = face(normals, offsets, i, 1.0)
             weight = -np.exp(log_face - log) / point.slope
             d_gradient, d_sensitivity = _change_along(limit, point, centroid - u)
             total += weight * (limit.sensitivity(u) + d_sensitivity)
@@ -185,7 +191,7 @@ def _own_point_slope(
     normals, betas = _planes(members)
     total = np.zeros(members[0].limit.response.p.size)
     for i, member in enumerate(members):
-        log_face, centroid = _face(normals, betas, i, others)
+        log_face, centroid = face(normals, betas, i, others)
         weight = np.exp(min(log_face - log, 50.0))
         if weight == 0:
             continue
@@ -203,29 +209,12 @@ def _own_point_slope(
     return total
 
 
-def _face(normals: Array, offsets: Array, i: int, others: float) -> tuple[float, Array]:
-    """Return the log density and the centroid of plane i where the others fail (1) or hold (-1)."""
-    rest = np.arange(len(offsets)) != i
-    cosines = normals[rest] @ normals[i]
-    # Of two planes that coincide, the first takes the face.
-    gaps = others * (offsets[rest] - offsets[i] * cosines) - 1e-9 * np.sign(
-        np.flatnonzero(rest) - i
-    )
-    log, mean = polyhedron(others * (normals[rest] - np.outer(cosines, normals[i])), gaps)
-    return log - offsets[i] ** 2 / 2 - np.log(2 * np.pi) / 2, offsets[i] * normals[i] + mean
-
-
 def _index(part: _Part, side: float) -> Value:
     """Return the index of a probability of failure (side -1) or of safety (side 1)."""
     log = float(np.clip(part.log, -1e6, -1e-300))
     index = side * float(ndtri_exp(log))
     over_density = np.exp(log + index**2 / 2) * np.sqrt(2 * np.pi)
     return Value(index, lambda: side * over_density * part.derivative())
-
-
-def _has_plane(member: _Member) -> bool:
-    estimate = member.estimate
-    return estimate.exact_pf is None and bool(np.any(estimate.downhill))
 
 
 def _planes(members: Sequence[_Member]) -> tuple[Array, Array]:

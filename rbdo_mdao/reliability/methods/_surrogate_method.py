@@ -153,7 +153,9 @@ class SurrogateMethod(Method):
         limit, trained = self._on_surrogate(task), self._trained(task.memory)
         estimator = self.estimator or (LineSampling() if trained.rays else MonteCarlo())
         if estimator._needs_smooth_law and not trained.rays:
-            raise self._refusal("estimator", "MonteCarlo(), as the inputs come from add_joint")
+            raise self._refusal(
+                "estimator", "MonteCarlo(), as the inputs come from add_joint or have steps"
+            )
         near = limit
         if trained.rays:
             reach, indices = reach_of(task.target), self._ray_indices(limit, task)

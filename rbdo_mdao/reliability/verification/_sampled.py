@@ -91,7 +91,7 @@ class Sampled:
                 self.clipped = plateau(self.limit.inner)
 
     def _run(self, explore: bool) -> None:
-        if not self.limit.response.law.smooth:  # There is no surface to search.
+        if self.limit.response.law.tabulated:  # There is no surface to search.
             self.tally = self.plain.finish(self.plain.add(256), self.precision)
             return
         g = self.limit.value(self.limit.centre())

@@ -1,0 +1,198 @@
+"""A model whose inputs are computed from other variables, or whose outputs have moving limits."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from math import prod
+from typing import Protocol
+
+import numpy as np
+from openmdao.utils.units import is_compatible, unit_conversion
+from scipy import sparse
+
+from rbdo_mdao._arrays import Array, Indices, Layout
+from rbdo_mdao.evaluation._cache import Cache, point_key
+from rbdo_mdao.evaluation._dispatcher import Calls
+from rbdo_mdao.evaluation._model import BoundModel, Piece, Runs, Variable, gather
+
+_SEARCH_BATCH = 1000  # A larger batch is a sample, whose points do not come again.
+
+
+class Computed(Protocol):
+    """Some inputs of the model, as a function of the new input vector."""
+
+    names: tuple[str, ...]
+
+    def values(self, x: Array) -> Array:
+        """Return their entries at each row of x."""
+
+    def pullback(self, x: Array, slopes: Array) -> Array:
+        """Turn rows of derivatives in those entries into ones in x, at one point."""
+
+
+class Recast(BoundModel):
+    """Another bound model behind new `inputs`. Those with a name of the model's pass through.
+
+    Parameters
+    ----------
+    excesses
+        Each adds an output: that of this position less a limit, which is another output's position
+        or the name of an input, old or new.
+    """
+
+    def __init__(
+        self,
+        model: BoundModel,
+        inputs: list[Variable],
+        computed: Sequence[Computed],
+        excesses: Sequence[tuple[int, int | str]],
+    ) -> None:
+        super().__init__(inputs, [], model.derivatives, model.step)
+        self.shapes_known, self.row_by_row = model.shapes_known, model.row_by_row
+        self.points_per_run, self.advice = model.points_per_run, model.advice
+        self._model, self._excesses = model, excesses
+        self._computed = [(each, _positions(model.layout, each.names)) for each in computed]
+        made = {name for each in computed for name in each.names}
+        passed = [name for name in model.layout if name not in made]
+        self._passed = _positions(model.layout, passed), _positions(self.layout, passed)
+        #: What was asked for and not run, as it differed only in a limit.
+        self.saved = Calls()
+        unseen = any(isinstance(n, str) and n not in model.layout.shapes for _, n in excesses)
+        self._known: Cache[tuple[Array, str]] | None = Cache(2**25) if unseen else None
+        self._take_outputs()
+
+    def inner(self, x: Array) -> Array:
+        """Return the model's own input vector for each row of x."""
+        inner = np.empty((len(x), self._model.layout.size))
+        inner[:, self._passed[0]] = x[:, self._passed[1]]
+        for each, positions in self._computed:
+            inner[:, positions] = each.values(x)
+        return inner
+
+    def outer(self, x: Array, y: Array) -> Array:
+        """Return all outputs, from the model's own at each row of x."""
+        if not self._excesses:
+            return y
+        matrix, offsets = self._less_limits
+        return np.c_[y, (matrix @ np.c_[y, self.inner(x), x].T).T - offsets]
+
+    def run(self, x: Array) -> Runs:
+        return gather(self.stream(x), len(x), self.output_size)
+
+    def stream(self, x: Array) -> Iterator[Piece]:
+        inner, known = self.inner(x), self._known if len(x) <= _SEARCH_BATCH else None
+        new = np.ones(len(x), dtype=bool)
+        for row, point in enumerate(inner) if known is not None else ():
+            if known is not None and (old := known.get(point_key(point))):
+                new[row] = False
+                self.saved += Calls(1, 0, int(not np.isfinite(old[0]).all()))
+                yield (
+                    np.array([row]),
+                    self.outer(x[[row]], old[0][None]),
+                    {0: old[1]} if old[1] else {},
+                )
+        places = np.flatnonzero(new)
+        for rows, y, reasons in self._model.stream(inner[new]) if places.size else ():
+            self._keep(inner[places[rows]] if known is not None else inner[:0], y, reasons)
+            yield places[rows], self.outer(x[places[rows]], y), reasons
+
+    def probe(self, x: Array) -> Runs | None:
+        runs = self._model.probe(self.inner(x[None])[0])
+        self.shapes_known = True
+        self._take_outputs()
+        return None if runs is None else (self.outer(x[None], runs[0]), runs[1])
+
+    def jacobian(self, x: Array) -> Array:
+        return self._chained(x, self._model.jacobian(self.inner(x[None])[0]))
+
+    def jacobians(self, x: Array) -> Iterator[tuple[int, Array | Exception]]:
+        for row, found in self._model.jacobians(self.inner(x)):
+            yield row, found if isinstance(found, Exception) else self._chained(x[row], found)
+
+    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
+        own, added = np.split(np.array(list(weights)), [self._model.output_size], axis=1)
+        by_output, by_inner, by_outer = self._split(added @ self._less_limits[0])
+        inner = self._model.adjoint(self.inner(x[None])[0], own + by_output)
+        return self._pulled(x, inner + by_inner) + by_outer
+
+    def _keep(self, inner: Array, y: Array, reasons: dict[int, str]) -> None:
+        for i, point in enumerate(inner):
+            assert self._known is not None
+            self._known.put(point_key(point), (y[i].copy(), reasons.get(i, "")), y[i].nbytes)
+
+    def _chained(self, x: Array, jacobian: Array) -> Array:
+        by_output, by_inner, by_outer = self._split(self._less_limits[0])
+        whole = self._pulled(x, np.vstack([jacobian, by_output @ jacobian + by_inner.toarray()]))
+        whole[len(jacobian) :] += by_outer.toarray()
+        return whole
+
+    def _split(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, ...]:
+        first = self._model.output_size
+        last = first + self._model.layout.size
+        return matrix[:, :first], matrix[:, first:last], matrix[:, last:]
+
+    def _pulled(self, x: Array, slopes: Array) -> Array:
+        total = np.zeros((len(slopes), x.size))
+        total[:, self._passed[1]] = slopes[:, self._passed[0]]
+        for each, positions in self._computed:
+            total += each.pullback(x, slopes[:, positions])
+        return total
+
+    def _take_outputs(self) -> None:
+        own = self._model.outputs
+        self.outputs = own + [
+            replace(own[at], name=f"{own[at].name} - {n if isinstance(n, str) else own[n].name}")
+            for at, n in self._excesses
+        ]
+
+    @cached_property
+    def _less_limits(self) -> tuple[sparse.csr_array, Array]:
+        """The added outputs are this matrix times (y, the model's x, the new x), less offsets."""
+        own, inner = self._model.outputs, self._model.inputs
+        every = [*own, *inner, *self.inputs]
+        starts = np.cumsum([0, *(prod(variable.shape) for variable in every)])
+        blocks, offsets = [sparse.csr_array((0, starts[-1]))], [np.zeros(0)]
+        for at, limit in self._excesses:
+            if isinstance(limit, str):
+                limit = len(own) + [each.name for each in every[len(own) :]].index(limit)
+            factor, offset = _conversion(every[limit], own[at])
+            size = prod(own[at].shape)
+            columns = starts[limit] + _paired(every[limit], own[at])
+            rows, entries = np.tile(np.arange(size), 2), np.repeat([1.0, -factor], size)
+            where = rows, np.r_[starts[at] + np.arange(size), columns]
+            blocks.append(sparse.csr_array((entries, where), shape=(size, starts[-1])))
+            offsets.append(np.full(size, factor * offset))
+        return sparse.csr_array(sparse.vstack(blocks)), np.concatenate(offsets)
+
+    def check_limits(self) -> None:
+        """Raise if a limit does not suit its output; their shapes must be known."""
+        _ = self._less_limits
+
+
+def _positions(layout: Layout, names: Iterable[str]) -> Indices:
+    return np.concatenate([np.zeros(0, dtype=np.intp), *map(layout.indices, names)])
+
+
+def _conversion(limit: Variable, output: Variable) -> tuple[float, float]:
+    if not (limit.units and output.units):
+        return 1.0, 0.0
+    if not is_compatible(limit.units, output.units):
+        raise ValueError(
+            f"{limit.name!r} is in {limit.units!r}, so it cannot limit {output.name!r}, which is "
+            f"in {output.units!r}."
+        )
+    return unit_conversion(limit.units, output.units)
+
+
+def _paired(limit: Variable, output: Variable) -> Indices:
+    """Return the entry of a limit that goes with each of an output's."""
+    entries = np.arange(size := prod(limit.shape))
+    if size in (1, prod(output.shape)):
+        return np.resize(entries, prod(output.shape))
+    try:
+        return np.broadcast_to(entries.reshape(limit.shape), output.shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"{limit.name!r} has shape {limit.shape}, so it cannot limit {output.name!r}, of shape "
+            f"{output.shape}; give one value, or one for each entry."
+        ) from None
