@@ -59,3 +59,18 @@ def differences(prob, of, wrt, step=1e-4):
     prob.set_val(wrt, start)
     prob.run_model()
     return np.column_stack(columns)
+
+
+def sized(rel, driver, start, lower=0.0, upper=None, objective="d", **connections):
+    """Return the Problem in which a group's parameter "d" has been sized by a driver."""
+    rel.add_parameter("d", start)
+    prob = om.Problem(driver=driver, reports=False)
+    prob.model.add_subsystem("rel", rel, promotes=["*"])
+    prob.model.add_subsystem("price", om.ExecComp(f"cost = {objective}"), promotes=["*"])
+    for name, source in connections.items():
+        prob.model.connect(source, name)
+    prob.model.set_input_defaults("d", start)
+    prob.model.add_design_var("d", lower=lower, upper=upper or 10 * start)
+    prob.model.add_objective("cost")
+    assert prob.setup().run_driver().success
+    return prob

@@ -196,7 +196,7 @@ class Design:
 
         def margin(u, branch):
             load = self.laws[-1].isf(special.ndtr(-u[-1])) ** self.load_powers
-            y = self.weights * self._per_load(self._scatter(u[None]) * scale)[0] * load
+            y = self.weights * self._per_load(self._scatter(u[None, :-1]) * scale)[0] * load
             return 10 * np.log(self.limits[self.owners[branch]] / y[branch])
 
         def index(branch):

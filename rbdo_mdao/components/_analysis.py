@@ -94,7 +94,7 @@ class Analysis:
         self.approach: list[Response] = []
         #: The runs of setup and of that approach, which count toward the next driver's budget.
         self.lead_in = self.evaluator.runs
-        #: A driver's last design, and what twice the tests of each fitted variable would gain there.
+        #: A driver's last design, and what twice the tests of each fit would gain there.
         self.worth_of_tests: tuple[Array, dict[str, float]] | None = None
         self._stand_in: StandIn | None = None
         self._response: Response | None = None
@@ -310,7 +310,7 @@ class Analysis:
         self._warned[mode.name] = estimate.status
         if estimate.status is not before:
             others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
-            design = f" at {self.layout.describe(p)}" if p.size else ""
+            design = f" at {self.variables.public.describe(p)}" if self.inputs else ""
             self.warn(
                 f"{entry.label!r}{others} is {estimate.status}{design}: {estimate.message}.",
                 ConvergenceWarning if estimate.status is Status.UNCONVERGED else ReliabilityWarning,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
-from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._wiring import UNSET
@@ -15,7 +15,7 @@ class DesignComp(om.ExplicitComponent):
     """Every output depends on every input."""
 
     def _add_design(self, analysis: Analysis) -> None:
-        self._layout = Layout({name: analysis.layout.shapes[name] for name in analysis.inputs})
+        self._layout = analysis.variables.public
         self._unknowns = analysis.unknowns.usual
         for name, variable in analysis.inputs.items():
             val = np.full(variable.shape, variable.default if variable.has_value else UNSET)

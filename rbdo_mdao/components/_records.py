@@ -37,8 +37,7 @@ def result_of(analysis: Analysis, name: str, snapshot: Snapshot) -> ReliabilityR
 
 
 def _by_input(analysis: Analysis, flat: Callable[[], Array]) -> dict[str, Array]:
-    parts = analysis.layout.unpack(flat())
-    return {outer_name(name): parts[name] for name in analysis.inputs}
+    return {outer_name(n): part for n, part in analysis.variables.public.unpack(flat()).items()}
 
 
 def _safety_factors(

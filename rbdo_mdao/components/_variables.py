@@ -32,7 +32,7 @@ class Variables:
     declared : dict of Variable
         The model's inputs, and the limits that are distributions.
     inputs : dict of Variable
-        Those that a user sets. In p, of the `layout`, the unknowns follow them.
+        Those that a user sets, laid out as `public`. In the `layout` of p the unknowns follow them.
     passed : ndarray of int
         The entries of p that follow the random variables in the input vector of `model`.
     """
@@ -47,8 +47,8 @@ class Variables:
         self.unknowns = Unknowns(
             statements.distributions, intervals, shapes, with_fits=statements.has_confidence
         )
-        public = {name: variable.shape for name, variable in self.inputs.items()}
-        self.layout = Layout(public | self.unknowns.layout.shapes)
+        self.public = Layout({name: variable.shape for name, variable in self.inputs.items()})
+        self.layout = Layout(self.public.shapes | self.unknowns.layout.shapes)
 
         singular = [
             d for d in statements.dependence if isinstance(d, Correlation) and is_singular(d.rho)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._analysis import BoundMoments
 from rbdo_mdao.components._mode import Entry, Mode
 from rbdo_mdao.components._verification import VerifiedMode
@@ -30,7 +31,7 @@ from rbdo_mdao.reliability.verification._sampled import Verified
 from rbdo_mdao.verification._cases import limits_to_measure
 from rbdo_mdao.verification._verdicts import judged
 
-_NEARLY_THERE = 0.1  # The relative step of the design below which the finer method takes over.
+_NEARLY_THERE = 0.1  # At a design this near an earlier one, the finer method takes over.
 NEGLIGIBLE = 1e-10  # A probability below this is only bounded.
 
 Analyse = Callable[[Response, Mode], list[Estimate]]
@@ -56,7 +57,7 @@ class Reading:
         self._stand_ins = [ExtrapolatedEntry(entry) for entry in entries]
         #: By how much each entry's true index exceeds its method's.
         self._offsets = np.zeros(len(entries))
-        self._learnt_at: Response | None = None
+        self._designs: list[Array] = []
         self._latest: list[Estimate] = []
         self.is_fine = self._fine is own
         self.records: list[VerifiedMode] = []
@@ -71,8 +72,9 @@ class Reading:
         return Quantile(by) if self.of_quantiles else by
 
     def learn(self, response: Response, analyse: Analyse) -> None:
-        last, self._learnt_at = self._learnt_at, response
-        if not self.is_fine and last and response.moved_from(last.p) < _NEARLY_THERE:
+        near = any(response.moved_from(p) < _NEARLY_THERE for p in self._designs)
+        self._designs.append(response.p)
+        if not self.is_fine and near:
             self.is_fine, self._stand_ins = True, [*map(ExtrapolatedEntry, self.entries)]
         entries = [
             entry if entry.tail is None else replace(entry, tail=entry.tail - offset)

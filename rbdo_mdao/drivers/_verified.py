@@ -345,6 +345,15 @@ class VerifiedDriver(SequentialDriver):
         own = (watch for watch in self._watches if watch.plan is plan and self._learns)
         return plan.checking({w.entry.label for w in own if w.record and w.margin < NEAR})
 
+    def _refresh(self) -> Responses:
+        rough = [plan for plan in self._reading if not plan.is_fine]
+        here = super()._refresh()
+        if any(plan.is_fine for plan in rough):  # The cycles so far solved another problem.
+            self._feasible.clear()
+            self._limits.reopen()
+            self._best = self._x, np.inf
+        return here
+
     def _refresh_plan(self, plan: Plan) -> None:
         plan.refresh(targets=not self._corrects_only)
 

@@ -1,6 +1,5 @@
 """The plan of `VerifiedDriver`: failure regions add up, and the values that are used are true."""
 
-
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._mode import Entry, Mode
 from rbdo_mdao.components._snapshot import Snapshot
@@ -32,7 +31,12 @@ class VerifiedPlan(Plan):
 
     @property
     def settled(self) -> bool:
-        return super().settled and (self.fixed or all(r.is_fine for r in self.readings.values()))
+        return super().settled and self.is_fine
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether every value is read by its final method."""
+        return self.fixed or all(reading.is_fine for reading in self.readings.values())
 
     def hold(self) -> None:
         super().hold()

@@ -57,8 +57,9 @@ class Recast(BoundModel):
         self._passed = _positions(model.layout, passed), _positions(self.layout, passed)
         #: What was asked for and not run, as it differed only in a limit.
         self.saved = Calls()
-        unseen = any(isinstance(n, str) and n not in model.layout.shapes for _, n in excesses)
-        self._known: Cache[tuple[Array, str]] | None = Cache(2**25) if unseen else None
+        self._known: Cache[tuple[Array, str]] = Cache(2**25)
+        named = {limit for _, limit in excesses if isinstance(limit, str)}
+        self._has_own_limits = bool(named - set(model.layout))
         self._take_outputs()
 
     def inner(self, x: Array) -> Array:
@@ -80,27 +81,27 @@ class Recast(BoundModel):
         return gather(self.stream(x), len(x), self.output_size)
 
     def stream(self, x: Array) -> Iterator[Piece]:
-        inner, known = self.inner(x), self._known if len(x) <= _SEARCH_BATCH else None
-        new = np.ones(len(x), dtype=bool)
-        for row, point in enumerate(inner) if known is not None else ():
-            if known is not None and (old := known.get(point_key(point))):
-                new[row] = False
-                self.saved += Calls(1, 0, int(not np.isfinite(old[0]).all()))
-                yield (
-                    np.array([row]),
-                    self.outer(x[[row]], old[0][None]),
-                    {0: old[1]} if old[1] else {},
-                )
+        inner, new = self.inner(x), np.ones(len(x), dtype=bool)
+        few = self._has_own_limits and len(x) <= _SEARCH_BATCH
+        for row in range(len(x) if few else 0):
+            if old := self._known.get(point_key(inner[row])):
+                (y, reason), new[row] = old, False
+                self.saved += Calls(1, 0, int(not np.isfinite(y).all()))
+                yield np.array([row]), self.outer(x[[row]], y[None]), {0: reason} if reason else {}
         places = np.flatnonzero(new)
-        for rows, y, reasons in self._model.stream(inner[new]) if places.size else ():
-            self._keep(inner[places[rows]] if known is not None else inner[:0], y, reasons)
-            yield places[rows], self.outer(x[places[rows]], y), reasons
+        for rows, found, reasons in self._model.stream(inner[new]) if places.size else ():
+            if few:
+                self._keep(inner[places[rows]], found, reasons)
+            yield places[rows], self.outer(x[places[rows]], found), reasons
 
     def probe(self, x: Array) -> Runs | None:
         runs = self._model.probe(self.inner(x[None])[0])
         self.shapes_known = True
         self._take_outputs()
-        return None if runs is None else (self.outer(x[None], runs[0]), runs[1])
+        if runs is None:
+            return None
+        self._keep(self.inner(x[None]), *runs)
+        return self.outer(x[None], runs[0]), runs[1]
 
     def jacobian(self, x: Array) -> Array:
         return self._chained(x, self._model.jacobian(self.inner(x[None])[0]))
@@ -117,7 +118,6 @@ class Recast(BoundModel):
 
     def _keep(self, inner: Array, y: Array, reasons: dict[int, str]) -> None:
         for i, point in enumerate(inner):
-            assert self._known is not None
             self._known.put(point_key(point), (y[i].copy(), reasons.get(i, "")), y[i].nbytes)
 
     def _chained(self, x: Array, jacobian: Array) -> Array:

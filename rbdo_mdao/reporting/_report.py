@@ -155,8 +155,9 @@ def _design(prob: om.Problem) -> str:
                     )
     if not rows:
         for analysis in analyses_of(prob):
-            if analysis.latest and analysis.layout.size:
-                return f"<p>{escape(analysis.layout.describe(analysis.latest.response.p))}</p>"
+            if analysis.latest and analysis.variables.public.size:
+                design = analysis.variables.public.describe(analysis.latest.response.p)
+                return f"<p>{escape(design)}</p>"
         return ""
     return _limited(("name", "role", "value", "lower", "upper"), rows)
 

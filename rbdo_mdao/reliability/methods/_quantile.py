@@ -16,7 +16,6 @@ from rbdo_mdao.reliability.first_order._estimates import SearchMethod
 from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability.methods._anchored import KnownRegions
 from rbdo_mdao.reliability.methods._form import FORM
-from rbdo_mdao.reliability.methods._line_sampling import LineSampling
 from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability.methods._pma import PMA
 from rbdo_mdao.reliability.methods._surrogate_method import SurrogateMethod
@@ -112,6 +111,8 @@ def _first_order(method: Method, side: OutputLimit, target: float, memory: Memor
     near = _at(side, centre - (max(target, 1.0) * slope or abs(centre) or 1.0))
     own = PMA(tol=method.tol, seed=method.seed) if isinstance(method, SearchMethod) else PMA()
     found = own._analyse(near, target, memory)
+    if found.status is Status.UNCONVERGED and found.quantile:  # A flat centre gave no scale.
+        found = own._analyse(replace(near, bound=found.quantile.value), target, memory)
     assert found.quantile is not None
     level = found.quantile.affine(side.sign, 0.0)
     past.scale = past.scale or ((centre - level.value) / target if target else slope)
@@ -190,7 +191,7 @@ def _on_surrogate(
 
 def _level_on(method: SurrogateMethod, task: Task, target: float, past: _Past) -> Estimate:
     [side], trained = sides_of(method._on_surrogate(task)), method._trained(task.memory)
-    estimator = method.estimator or (LineSampling() if trained.rays else MonteCarlo())
+    estimator = method._estimator(task)
     if isinstance(estimator, MonteCarlo):
         return _of_samples(estimator, replace(side, bound=0.0), target, past)
     memory = task.memory.part("root")

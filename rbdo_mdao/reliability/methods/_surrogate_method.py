@@ -8,6 +8,7 @@ from math import comb
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import ndtr
 
 from rbdo_mdao._arrays import Indices
 from rbdo_mdao._errors import ReliabilityWarning
@@ -31,6 +32,7 @@ from rbdo_mdao.reliability.surrogates._training import Trained, Trainer, scatter
 
 _KEPT_WITHIN = 0.3  # Standard deviations by which a design may move and keep its surrogate.
 _SAMPLING_ERROR, _MANY_LINES = 0.01, 2048  # Above this share of pf, take these lines.
+_FAILURES, _SAMPLES = 200, (1e5, 2e6)  # wanted at the target, under a law with steps
 _POOR = 0.1  # A leave-one-out error of this share of the scatter makes moments doubtful.
 
 
@@ -151,7 +153,7 @@ class SurrogateMethod(Method):
     def _estimate(self, task: Task) -> Estimate:
         """Return the estimate on the task's last surrogate, however far the design has moved."""
         limit, trained = self._on_surrogate(task), self._trained(task.memory)
-        estimator = self.estimator or (LineSampling() if trained.rays else MonteCarlo())
+        estimator = self._estimator(task)
         if estimator._needs_smooth_law and not trained.rays:
             raise self._refusal(
                 "estimator", "MonteCarlo(), as the inputs come from add_joint or have steps"
@@ -178,6 +180,13 @@ class SurrogateMethod(Method):
             if coarse:
                 estimate = choice.estimator._analyse_all([own])[0]
         return judged(replace(estimate, quantile=None), limit, task.target, trained, self._mend)
+
+    def _estimator(self, task: Task) -> Method:
+        if self.estimator or self._trained(task.memory).rays:
+            return self.estimator or LineSampling()
+        if task.limit.response.law.tabulated or task.target is None:
+            return MonteCarlo()
+        return MonteCarlo(samples=int(np.clip(_FAILURES / ndtr(-abs(task.target)), *_SAMPLES)))
 
     def _rough_index(self, task: Task) -> Value:
         """Return an index on the task's last surrogate that is cheap, and follows the design."""

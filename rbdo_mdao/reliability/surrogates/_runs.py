@@ -78,7 +78,7 @@ class Frame:
     def locate(self, x: Array) -> Array:
         """Return v for model inputs. A point outside the support lies very far away."""
         n = self.response.size
-        if self.response.law.smooth and len(x):
+        if not self.response.law.tabulated and len(x):
             with np.errstate(all="ignore"):
                 u = self.response.transform.to_u(x[:, :n])
         else:

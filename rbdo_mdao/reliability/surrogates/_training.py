@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.linalg import norm
 from scipy.optimize import nnls
+from scipy.special import ndtr
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit, sides_of
@@ -109,15 +110,17 @@ class Trainer:
 
     def train(self, tasks: Sequence[Task], rows: Indices) -> Trained:
         """Return a surrogate of the outputs `rows`, refined for the failure events of `tasks`."""
-        smooth = self.frame.response.law.smooth
-        self._spread = 1 + 0.7 / np.sqrt(self.frame.size) if self.adaptive and smooth else 1.0
+        law = self.frame.response.law
+        widened = self.adaptive and not law.tabulated
+        self._spread = 1 + 0.7 / np.sqrt(self.frame.size) if widened else 1.0
         # The fit around the centre need only show where the limits are, if there are any.
         self._rows, self._enough = rows, 0.1 if tasks and self.adaptive else _AIM / 2
-        self._fill(np.zeros(self.frame.size), self._spread, self.points)
+        if self._fill(np.zeros(self.frame.size), self._spread, self.points) and law.stepped:
+            self._run(self._along_steps(self.frame.draw(self.points, len(self.runs.x))))
         trained = self._fit({})
         if not tasks:
             return self._refined_everywhere(trained)
-        if not smooth:
+        if not law.smooth:
             return self._refined_on_samples(trained, tasks) if self.adaptive else trained
         self._look(trained, tasks)
         for number in range(_ROUNDS if self.adaptive else 0):
@@ -137,6 +140,14 @@ class Trainer:
 
     def _run(self, v: Array) -> int:
         return self.runs.add(self.frame.response.evaluator, self.frame.inputs(v))
+
+    def _along_steps(self, v: Array) -> Array:
+        """Return points spread widely in the variables with steps, to meet their rare values."""
+        law, v = self.frame.response.law, v.copy()
+        for name in law.stepped:
+            own = v[:, law.variables.slices[name]]
+            own[:] = _FARTHEST_JUDGED * (2 * ndtr(own) - 1)
+        return v
 
     def _held(self, centre: Array, spread: float) -> float:
         return float(closeness(self.frame.locate(self.runs.x), centre, spread).sum())
@@ -261,6 +272,7 @@ class Trainer:
         """Run the samples that the surrogate puts nearest a limit, where no search is possible."""
         frame = self.frame
         u = np.vstack(list(normal_points(_CANDIDATES, frame.response.size, 0)))
+        u = np.vstack([u, self._along_steps(u)]) if frame.response.law.stepped else u
         x = np.unique(frame.inputs(frame.padded(u)), axis=0)
         for _ in range(2):
             y = trained.surrogate.values(x)

@@ -15,6 +15,8 @@ class Cases:
     slopes: Array | None = None
     #: The level at which the case is taken, if a system needs more than the confidence itself.
     level: float = 0.0
+    #: The design, the case and the design point at which the last search ended.
+    ended_at: tuple[Array, Array, Array] | None = None
     #: The design of the last scan of the intervals, and whether that found all as was expected.
     scanned_at: Array | None = None
     plain: bool = False

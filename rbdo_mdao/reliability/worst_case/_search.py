@@ -1,24 +1,28 @@
 """The search for the worst case of one limit state, by any method that gives its derivatives."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._estimate import Estimate, Status, WorstCase
-from rbdo_mdao.reliability._limit_state import LimitState, Response
+from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability.methods._surrogate_method import SurrogateMethod
+from rbdo_mdao.reliability.surrogates._surrogate import SurrogateResponse
 from rbdo_mdao.reliability.worst_case import _intervals as intervals
 from rbdo_mdao.reliability.worst_case._cases import Cases, memory_of
-from rbdo_mdao.reliability.worst_case._tangents import change_of_index, level_for
+from rbdo_mdao.reliability.worst_case._tangents import change_of_index, level_for, planes_at
 
 _MOST_CASES, _MOST_STEPS, _MEMBERS = 4, 15, 5
-_SAME_CASE = 0.1
-_FINEST, _OF_A_SURROGATE = 2e-3, 0.05  # Tolerances of a case. That of the index is their square.
+_SAME_CASE, _UNMOVED = 0.1, 0.01
+# Tolerances of a case, in an interval and at a confidence. The index errs by under their square.
+_FINEST, _OF_A_FIT, _OF_A_SURROGATE = 2e-3, 0.02, 0.05
 _SAME_SCAN = 0.2  # The relative change of the design over which a plain scan still holds.
 _CLEAR = 1.5  # In the index. Another way to fail that is this far behind is not looked for again.
 
@@ -51,6 +55,7 @@ class CaseSearch:
         """Return the guide's estimate at the worst case."""
         cases, unknowns = self._cases, self._unknowns
         is_new, starts = not cases.values, cases.values or [unknowns.usual]
+        starts = [self._foreseen(starts[0]), *starts[1:]]
         first = self._at(starts[0], 0).index.value
         if is_new and unknowns.ranged.size:
             starts = [self._lower_case(starts[0], [starts[0]])]
@@ -66,6 +71,7 @@ class CaseSearch:
         cases.values, cases.slopes = found, self._slopes(found[0], 0)
 
         worst, *rivals = (replace(self._at(case, 0), worst=WorstCase(case)) for case in found)
+        cases.ended_at = None if worst.u is None else (self._response.p, found[0], worst.u)
         to_best = partial(self._to_best_estimate, found[0], worst.u)
         fall = first - worst.index.value
         worst = replace(worst, worst=WorstCase(found[0], (*rivals,), fall, to_best))
@@ -73,6 +79,31 @@ class CaseSearch:
             return worst
         message = "the search for the worst case of the intervals and fits did not settle"
         return replace(worst, status=Status.DOUBTFUL, message=message)
+
+    def _foreseen(self, case: Array) -> Array:
+        """Return the case at the confidence on one tangent plane, if the last may be far off.
+
+        That takes one point, and spares a search or two.
+        """
+        limit, last, u = self._limit(case), self._cases.ended_at, np.zeros(self._response.size)
+        if not (
+            self._confidence and isinstance(limit, OutputLimit) and self._guide._needs_smooth_law
+        ):
+            return case
+        if last and last[1] is case and self._response.moved_from(last[0]) > _UNMOVED:
+            u = last[2]
+        elif self._cases.values:
+            return case
+        planes, memory = planes_at(limit.response, u, limit.rows), Memory()
+        with suppress(AnalysisError):
+            for _ in range(_MOST_STEPS):
+                task = self._task(SurrogateResponse(self._response.given(case), planes), memory)
+                slopes = self._guide._analyse_all([task])[0].index.derivative()
+                before, slopes = case, self._response.of_unknowns(slopes)
+                case = self._unknowns.at_confidence(case, slopes, self._confidence)
+                if self._unknowns.distance(before, case) < _OF_A_FIT / 4:
+                    break
+        return case
 
     def _at(self, case: Array, number: int) -> Estimate:
         if (key := case.tobytes()) not in self._known:
@@ -101,7 +132,7 @@ class CaseSearch:
                 return case
             level = max(self._cases.level, self._confidence)
             wanted = unknowns.at_confidence(case, self._slopes(case, number), level)
-            if (step := unknowns.distance(case, wanted)) < self._tol:
+            if (step := unknowns.distance(case, wanted)) < max(self._tol, _OF_A_FIT):
                 return case
             pace, last = pace / 2 if step > 0.9 * last else pace, step
             case = case + pace * (wanted - case)
@@ -148,7 +179,9 @@ class CaseSearch:
         ]
         self._cases.plain = found.plain and all(gap > _CLEAR for gap, _ in others)
         # A scan from the middle is made again from the worst case, unless all is plain.
-        final = self._cases.plain or case is not unknowns.usual
+        final = self._cases.plain or not np.array_equal(
+            case[unknowns.ranged], unknowns.usual[unknowns.ranged]
+        )
         self._cases.scanned_at = self._response.p if final else None
         ahead += [each for each in others if each[0] < _CLEAR / 3]
         return (

@@ -15,6 +15,7 @@ from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import (
     LimitState,
     OutputLimit,
+    Response,
     SystemLimit,
     rebound,
     sides_of,
@@ -121,19 +122,26 @@ def _learnt(limit: LimitState, u: Array) -> LimitState:
     return Learned(limit, evidence, {}, []).limit_state()
 
 
+def planes_at(response: Response, u: Array, rows: Indices) -> Surrogate:
+    """Return the tangent planes of some outputs, in the inputs that a case can change."""
+    x, y = response.model_inputs(u), response.values(u[None], rows=rows)[0]
+    unknown = response.passed >= response.p.size - response.unknowns.size
+    columns, jacobian = (
+        np.flatnonzero(np.r_[np.ones(u.size), unknown]),
+        np.zeros((rows.size, x.size)),
+    )
+    jacobian[:, columns] = response.evaluator.jacobian(x, rows, columns, response.stencil)
+    return Surrogate([_Planes(rows, x, y[rows], np.nan_to_num(jacobian))], y.size)
+
+
 def _tangents(limit: LimitState, u: Array) -> dict[OutputLimit, OutputLimit]:
-    """Return the sides that are nearest to failing at a point, each with its tangent plane in x."""
+    """Return the sides that are nearest to failing at a point, each with its tangent plane."""
     response, sides = limit.response, list(dict.fromkeys(sides_of(limit)))
     y = response.values(np.array([u, 0 * u]), rows=limit.rows)
     left = [g / (abs(centre) or 1.0) for g, centre in (side.of_outputs(y) for side in sides)]
     sides = [sides[i] for i in np.argsort(left)[:FEW_ENTRIES]]
-    rows, x = np.unique([side.row for side in sides]), response.model_inputs(u)
-    jacobian = np.zeros((rows.size, x.size))
-    jacobian[:, : u.size] = response.evaluator.jacobian(
-        x, rows, np.arange(u.size), response.stencil
-    )
-    planes = Surrogate([_Planes(rows, x, y[0, rows], np.nan_to_num(jacobian))], y.shape[1])
-    on_planes = SurrogateResponse(response, planes)
+    rows = np.unique([side.row for side in sides])
+    on_planes = SurrogateResponse(response, planes_at(response, u, rows))
     return {side: replace(side, response=on_planes) for side in sides}
 
 
