@@ -14,6 +14,8 @@ from wing_physics import STRENGTH
 
 import rbdo_mdao as rb
 
+ALLOY = rb.Weibull(mean=STRENGTH, cov=0.06)
+
 
 class Design(NamedTuple):
     span: np.ndarray  # m, at the middle of each element
@@ -23,15 +25,15 @@ class Design(NamedTuple):
     spar: rb.VerifiedMode
 
 
-def build(driver, panels, controls):
+def build(driver, panels, controls, strength=ALLOY, confidence=None):
     """The spar must survive the hardest pull-up of its life with a reliability index of 3."""
     study = rb.ReliabilityProblem(partial(make_problem, panels, controls), driver)
     study.add_random("pull_up.load_factor", rb.Gumbel(mean=2.2, cov=0.08))
-    study.add_random("pull_up.strength", rb.Weibull(mean=STRENGTH, cov=0.06), units="MPa")
+    study.add_random("pull_up.strength", strength, units="MPa")
     study.add_random("pull_up.modulus", rb.Lognormal(cov=0.05))
     study.add_random("thickness", rb.Normal(cov=0.05))
     study.correlate(["thickness"], 0.5)
-    study.require("spar", beta=3)
+    study.require("spar", beta=3, confidence=confidence)
     study.nominal_only("trim")
     return study.setup()
 

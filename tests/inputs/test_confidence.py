@@ -1,5 +1,8 @@
 """Designs to a confidence, against exact tolerance limits and posteriors that are sampled here."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -61,6 +64,7 @@ def test_a_and_b_basis(count, pf, factor):
     ],
     ids=lambda each: getattr(each, "__name__", type(each).__name__),
 )
+@pytest.mark.filterwarnings("ignore:.*d=1.05. the surrogate is poor")  # on the way, at the bound
 def test_every_driver_and_method_gives_the_tolerance_limit(driver, method):
     data = specimens(5)
     prob = sized(rod(data, method, pf=0.01), quiet(driver), 1.5, lower=1.05)
@@ -184,6 +188,15 @@ def test_verify_measures_at_the_confidence():
     mean, std = posterior(data)
     pf = np.quantile(stats.norm.sf((mean - 100 / 1.4) / np.hypot(std, 6 / 1.4)), 0.95)
     assert rb.verify(problem(rel))["g"].pf == approx(pf, rel=0.08)
+
+
+@pytest.mark.parametrize("family", ["Lognormal", "Weibull"])
+def test_simulated_campaigns_meet_their_target_about_as_often_as_promised(family):
+    script = Path(__file__).parents[2] / "examples" / "benchmarks" / "confidence.py"
+    campaign = runpy.run_path(str(script))["campaign"]
+    # At a confidence of 0.7, a few campaigns show a design that is too bold or too timid.
+    ratios = [campaign(family, 10, seed, rb.SAPDriver, [0.7])[0][0] for seed in range(30)]
+    assert stats.binomtest(sum(ratio <= 1 for ratio in ratios), 30, 0.7).pvalue > 0.05
 
 
 def test_a_confidence_needs_a_fit_and_a_probability():

@@ -55,3 +55,12 @@ def test_verified_wing_is_trimmed_and_at_its_target(wing):
 
     wing.report({"verified": verified})
     assert Path("wing.png").stat().st_size > 10_000
+
+
+def test_a_wing_from_coupon_tests_shows_what_more_would_save(wing):
+    coupons = importlib.import_module("wing_coupons")
+    study = coupons.design(panels=2, controls=2, rtol=0.2)
+    spar = study.result("spar")
+    assert spar.pf_at_confidence == approx(stats.norm.sf(3), rel=0.2)
+    assert spar.pf_best_estimate < spar.pf_at_confidence / 2
+    assert 1e-3 < spar.worth_of_tests["pull_up.strength"] / study["fuel"].item() < 0.03
