@@ -125,7 +125,7 @@ class Design:
         squares = np.sum(u**2, axis=1)
         apart = squares[:, None] - 2 * u @ centres.T + np.sum(centres**2, axis=1)
         density = special.logsumexp(-apart / (2 * spread**2), b=counts, axis=1)
-        self._masses = np.exp(-squares / 2 - density) * spread**size
+        self.masses = np.exp(-squares / 2 - density) * spread**size
         self._x = self._scatter(u)
         shares = rng.uniform(0.3, 1, branches)
         self.weights = 1 / self._bounds_for(shares * self.target)
@@ -137,7 +137,7 @@ class Design:
         responses = self.weights * self._per_load(self._x)
         bounds = np.ones(len(self.owners)) * self.weights * 1.5
         return self._solved(
-            lambda b: self._masses @ self._tails(responses, b), bounds, probabilities
+            lambda b: self.masses @ self._tails(responses, b), bounds, probabilities
         )
 
     @staticmethod
@@ -177,18 +177,25 @@ class Design:
         self.start = np.maximum(self.start, 1 / self.start)
         self._meet(self.active)
 
-    def _pf(self, responses, limits):
+    def _critical(self, responses, limits):
         def loads(bounds):
             return (bounds / responses) ** (1 / self.load_powers)
 
         own, broken = loads(limits[self.owners]), loads(self.breaks).min(axis=1)
         least = [own[:, self.owners == mode].min(axis=1) for mode in range(self.modes)]
-        return self.laws[-1].sf(np.minimum(least, broken)) @ self._masses
+        return np.minimum(least, broken)
+
+    def _pf(self, responses, limits):
+        return self.laws[-1].sf(self._critical(responses, limits)) @ self.masses
+
+    def critical_loads(self, d):
+        """Return the load at which each mode fails, at points whose weights are `masses`."""
+        x = self._x * np.r_[d, np.ones(self.inputs - 1 - self.sizes)]
+        return self._critical(self.weights * self._per_load(x), self.limits)
 
     def pf(self, d):
         """Return each mode's true probability, at a design given in units of the optimum."""
-        x = self._x * np.r_[d, np.ones(self.inputs - 1 - self.sizes)]
-        return self._pf(self.weights * self._per_load(x), self.limits)
+        return self.laws[-1].sf(self.critical_loads(d)) @ self.masses
 
     def first_order_index(self, d):
         """Return the least distance to any branch's limit, by SciPy's optimizer."""
@@ -228,18 +235,21 @@ class Design:
             )
         return {f"y{mode}": y[:, mode] for mode in range(self.modes)}
 
-    def problem(self, driver):
+    def problem(self, driver, load=None, confidence=None):
+        """`load` takes the place of the last input's law."""
         outputs = {f"y{mode}": () for mode in range(self.modes)}
         rel = rb.ReliabilityGroup(rb.FunctionModel(self, outputs, vectorized=True))
         names = [f"x{i}" for i in range(self.sizes)]
         for i, (family, cov) in enumerate(zip(self.families, self.covs, strict=True)):
             if i < self.sizes and self.fixed[i]:
                 rel.add_parameter(f"x{i}")
+            elif load is not None and i == self.inputs - 1:
+                rel.add_random(f"x{i}", load)
             else:
                 mean = f"x{i}" if i < self.sizes else self.units[i]
                 rel.add_random(f"x{i}", getattr(rb, family)(mean=mean, cov=cov))
         for name, limit in zip(outputs, self.limits * self.output_units, strict=True):
-            rel.add_failure_mode(name, upper=limit, pf=self.target)
+            rel.add_failure_mode(name, upper=limit, pf=self.target, confidence=confidence)
         prob = om.Problem(driver=driver, reports=False)
         prob.model.add_subsystem("rel", rel, promotes=["*"])
         terms = (

@@ -1,6 +1,5 @@
 """What a driver freezes in one analysis, and how it refreshes that."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -18,7 +17,7 @@ from rbdo_mdao.drivers._stand_ins import Extrapolated, ExtrapolatedEntry
 from rbdo_mdao.drivers._tracked_case import SETTLED, move_in_intervals, move_to_confidence
 from rbdo_mdao.drivers._tracked_entry import TrackedEntry
 from rbdo_mdao.drivers._tracked_union import TrackedUnion
-from rbdo_mdao.drivers._trackers import TURN_TOL, Tracker
+from rbdo_mdao.drivers._trackers import TURN_TOL, SharedRun, Tracker
 from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._estimate import Estimate, Status, WorstCase
 from rbdo_mdao.reliability._limit_state import Response
@@ -288,12 +287,12 @@ class Plan:
                 if isinstance(own, TrackedEntry)
                 for run in own.runs_ahead(entry.seen(response), target)
             )
-        shared: dict[bytes, list[Array]] = defaultdict(list)  # by case
+        shared: list[SharedRun] = []
         self._cases_settled = True
         # The most critical go first, so that the others can learn from their runs.
         for entry, own, target in sorted(self._with_targets(), key=lambda each: each[1].margin):
             seen = entry.seen(response)
-            own.refresh(seen, target, shared[seen.p.tobytes()])
+            own.refresh(seen, target, shared)
             if response.unknowns.concern(entry.confidence):
                 move_in_intervals(entry, own, response)
                 own.retarget(entry.seen(response), target)
@@ -401,9 +400,10 @@ class _Check:
 
     def answers(self, response: Response) -> Snapshot:
         if self.snapshot is None or self.snapshot.response is not response:
-            before = self.plan._frozen(response).estimates  # The check may move the cases.
+            # First, as the check may move the cases. A budget may have ended before any refresh.
+            before = self.plan._frozen(response).estimates if self.plan._refreshes else {}
             true = self.plan._checked(response)
-            for name, estimates in true.estimates.items():
+            for name, estimates in true.estimates.items() if before else ():
                 for i, entry in enumerate(self.plan.analysis.modes[name].entries):
                     shortfall = (entry.target or -np.inf) - estimates[i].index.value
                     if entry.label in self.measured or 0 < shortfall < estimates[i].blur:

@@ -11,7 +11,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.drivers._family import Family
 from rbdo_mdao.drivers._stand_ins import Extrapolated, worse
-from rbdo_mdao.drivers._trackers import ELSEWHERE, Tracker
+from rbdo_mdao.drivers._trackers import ELSEWHERE, SharedRun, Tracker
 from rbdo_mdao.drivers._union_model import UnionModel
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response, sides_of
@@ -61,7 +61,7 @@ class TrackedEntry:
         return len(near) > 1 or any(tracker.surprises >= 2 for _, tracker in own)
 
     def refresh(
-        self, response: Response, target: float, shared: list[Array], alike: float = 0.0
+        self, response: Response, target: float, shared: list[SharedRun], alike: float = 0.0
     ) -> None:
         self.radius, limits = max(target, _LEAST_RADIUS), self._sides(response)
         for limit, family in zip(limits, self._families, strict=False):

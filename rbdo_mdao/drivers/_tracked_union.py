@@ -12,7 +12,7 @@ from rbdo_mdao.drivers._local_model import LocalModels
 from rbdo_mdao.drivers._space import MARGIN_SLOPE
 from rbdo_mdao.drivers._stand_ins import worse
 from rbdo_mdao.drivers._tracked_entry import TrackedEntry
-from rbdo_mdao.drivers._trackers import Tracker
+from rbdo_mdao.drivers._trackers import SharedRun, Tracker
 from rbdo_mdao.drivers._union_model import UnionModel
 from rbdo_mdao.reliability._estimate import Estimate, Value
 from rbdo_mdao.reliability._limit_state import OutputLimit, Response, SystemLimit
@@ -51,7 +51,7 @@ class TrackedUnion:
     def lost(self) -> bool:
         return any(t.surprises >= 2 and t.active for m in self._members for _, t in m.trackers)
 
-    def refresh(self, response: Response, target: float, shared: list[Array]) -> None:
+    def refresh(self, response: Response, target: float, shared: list[SharedRun]) -> None:
         if self.settled and self._holds_at(response, target):
             self.retarget(response, target)
             return

@@ -7,6 +7,7 @@ trackers of one limit state are a family, in which a run teaches the member that
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import norm
@@ -35,6 +36,13 @@ _FAR = 2.0  # Beyond this margin a rough aim will do, whose error is about 0.5% 
 # In the index:
 _UNNOTICED = 1e-3
 _JUMP = 1.0  # A well-aimed run that is this much worse than expected may lie beyond a jump.
+
+
+class SharedRun(NamedTuple):
+    """A run at the present design, though perhaps at another case of the unknowns."""
+
+    u: Array
+    response: Response
 
 
 @dataclass(frozen=True)
@@ -137,7 +145,7 @@ class Tracker:
         return not self.model.latest.gradient.any()
 
     def refresh(
-        self, limit: OutputLimit, radius: float, shared: list[Array], alike: float = 0.0
+        self, limit: OutputLimit, radius: float, shared: list[SharedRun], alike: float = 0.0
     ) -> None:
         """Run the model if this limit state may matter at the new design, and aim anew.
 
@@ -146,8 +154,9 @@ class Tracker:
         """
         held, drifted = self.u, self._drifted(limit)
         expected = self._aim(limit, radius)
-        if alike and any(self.flat or norm(u - self.u) < alike for u in shared):
-            self._borrow(limit, shared)
+        own_case = [run for run in shared if run.response is limit.response] if alike else []
+        if any(self.flat or norm(run.u - self.u) < alike for run in own_case):
+            self._borrow(limit, own_case)
             self.margin, self.active = self._aim(limit, radius), False
             if self.flat or norm(self._run.u - self.u) < alike:
                 return
@@ -163,7 +172,7 @@ class Tracker:
         self.active = near or (drifted and not shared_runs)
         if self.active:
             self._run_model(limit, radius, held)
-            shared.append(self._run.u)
+            shared.append(SharedRun(self._run.u, limit.response))
         elif shared_runs and (drifted or not limit.response.evaluator.row_by_row):
             self._borrow(limit, shared)
         self.margin = self._aim(limit, radius)
@@ -322,9 +331,10 @@ class Tracker:
         self._hidden = self._hidden + 1 if rise > 0 else 1
         self.model = self.model.lifted(max(rise, 0.0))
 
-    def _borrow(self, limit: OutputLimit, shared: list[Array]) -> None:
+    def _borrow(self, limit: OutputLimit, shared: list[SharedRun]) -> None:
         """Learn from the nearest run made for another limit state."""
-        if found := _sample(limit, min(shared, key=lambda u: float(norm(u - self.u)))):
+        u, response = min(shared, key=lambda run: float(norm(run.u - self.u)))
+        if found := _sample(replace(limit, response=response), u):
             surprises, kinked = self.surprises, self._may_hide(found[1])
             self._learn(limit, *found)
             self.surprises = surprises if kinked else self.surprises
@@ -417,7 +427,7 @@ class SingleLoopTracker(Tracker):
         """The optimizer has made that run already."""
 
     def refresh(
-        self, limit: OutputLimit, radius: float, shared: list[Array], alike: float = 0.0
+        self, limit: OutputLimit, radius: float, shared: list[SharedRun], alike: float = 0.0
     ) -> None:
         before = self._searched_at
         super().refresh(limit, radius, shared, alike)

@@ -66,19 +66,18 @@ def test_a_correlation_that_is_singular_to_round_off(law):
 
 
 def test_a_load_process_over_a_life():
-    t = np.linspace(0, 10, 200)
-    model = rb.FunctionModel(lambda r, w: {"g": r[:, None] - w}, {"g": 200}, vectorized=True)
+    t = np.linspace(0, 10, 50)
+    model = rb.FunctionModel(lambda r, w: {"g": r[:, None] - w}, {"g": 50}, vectorized=True)
     rel = rb.ReliabilityGroup(model)
     rel.add_random("r", rb.Normal(mean=9.5, std=1))
     rel.add_random_field("w", rb.Normal(mean=5, std=1), t, 2)
     rel.add_failure_mode("g")
     rel.add_failure_system("life", ["g"])
-    rng, coarse = np.random.default_rng(0), t[::4]
-    rho = np.exp(-(((coarse[:, None] - coarse) / 2) ** 2))
+    rng, rho = np.random.default_rng(0), np.exp(-(((t[:, None] - t) / 2) ** 2))
     peaks = rng.multivariate_normal(
         np.full(50, 5), rho, 100_000, method="eigh", check_valid="ignore"
     )
-    assert rb.verify(problem(rel))["life"].pf == approx(
+    assert rb.verify(problem(rel), learn=False)["life"].pf == approx(
         stats.norm.cdf(peaks.max(1) - 9.5).mean(), rel=0.08
     )
 

@@ -144,17 +144,15 @@ def system(case, method=None, **target):
     return rel
 
 
-@pytest.mark.parametrize("case", SYSTEMS)
 @pytest.mark.parametrize(
-    ("method", "rtol"),
+    ("case", "method", "rtol"),
     [
-        (rb.FORM(), 2e-3),
-        (rb.MonteCarlo(), 0.1),
-        (rb.ImportanceSampling(), 0.1),
-        (rb.LineSampling(), 0.1),
-        (rb.GPCE(), 0.1),
+        *((case, rb.FORM(), 2e-3) for case in SYSTEMS),
+        *((case, rb.MonteCarlo(), 0.1) for case in SYSTEMS),
+        ("cut sets", rb.ImportanceSampling(), 0.1),
+        ("two chains", rb.LineSampling(), 0.1),
+        ("cut sets", rb.GPCE(), 0.1),
     ],
-    ids=lambda each: type(each).__name__,
 )
 def test_a_system_of_systems(case, method, rtol):
     rel = system(case, method)

@@ -86,9 +86,10 @@ def test_new_style_objects(transform):
 
 
 @pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
-def test_new_style_discrete_is_refused():
-    with pytest.raises(TypeError, match="is discrete"):
-        as_distribution(stats.Binomial(n=5, p=0.5))
+def test_new_style_discrete(transform):
+    z = np.array([[-3.0], [0.1], [1.0]])
+    at = transform({"n": stats.Binomial(n=5, p=0.5)})
+    assert_allclose(at.to_x(z), stats.binom(5, 0.5).ppf(stats.norm.cdf(z)))
 
 
 def test_ours_pass_unchanged():
@@ -99,8 +100,8 @@ def test_ours_pass_unchanged():
 @pytest.mark.parametrize(
     "source, error, message",
     [
-        (stats.poisson(3), TypeError, "poisson is discrete"),
         (stats.multivariate_normal([0, 0]), TypeError, "is multivariate"),
+        (stats.poisson, TypeError, "needs its parameters"),
         (stats.gamma, TypeError, r"needs its parameters: write scipy.stats.gamma\(a\)"),
         (stats.norm(0, -1), ValueError, r"parameters of scipy.stats.norm\(0, -1\)"),
         (stats.norm("width", 1), TypeError, "cannot name an input"),
