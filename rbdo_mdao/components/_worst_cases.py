@@ -8,6 +8,7 @@ import numpy as np
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.probability._unknowns import Unknowns
 from rbdo_mdao.reliability._estimate import Estimate, Status, WorstCase
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
@@ -24,6 +25,7 @@ from rbdo_mdao.reliability.worst_case._search import CaseSearch
 
 #: In the index. A case that is this near the worst by one method may be the worst by another.
 RIVAL = 0.5
+_SHARED_WITHIN = 0.7  # spreads of a fit
 _NEAR = 1.0  # Of many entries, those expected this near a target, or the least, get a search.
 _PREDICTED = "it is far from mattering, so its worst case is only extrapolated"
 
@@ -36,7 +38,7 @@ def estimates_of(modes: list[Mode], response: Response) -> list[Estimate]:
     guide = _guide(method)
     guided = [found for mode in modes for found in _searched(mode, guide, response)]
     # What has the same case goes together, as the method may share its runs.
-    waiting: dict[bytes, list[tuple[int, WorstCase | None, Task]]] = defaultdict(list)
+    waiting: dict[bytes, list[tuple[int, Estimate | None, Task]]] = defaultdict(list)
     found: list[list[Estimate]] = [[] for _ in pairs]
     for i, ((mode, entry), worst) in enumerate(zip(pairs, guided, strict=True)):
         if worst is None:
@@ -48,13 +50,20 @@ def estimates_of(modes: list[Mode], response: Response) -> list[Estimate]:
             if guide is method or far:
                 found[i].append(each)
                 continue
+            case = each.worst.case
+            if method._shares_runs:
+                taken = (np.frombuffer(key) for key in waiting)
+                case = next((c for c in taken if _serves(c, case, response.unknowns)), case)
             memory = memory_of(entry.memory, number).part("own method")
-            task = mode.task_on(entry, response.given(each.worst.case), memory)
-            waiting[each.worst.case.tobytes()].append((i, each.worst, task))
-    for batch in waiting.values():
+            task = mode.task_on(entry, response.given(case), memory)
+            waiting[case.tobytes()].append((i, each, task))
+    for key, batch in waiting.items():
         estimates = method._analyse_all([task for _, _, task in batch])
-        for (i, case, _), estimate in zip(batch, estimates, strict=True):
-            found[i].append(replace(estimate, worst=case))
+        for (i, own, _), estimate in zip(batch, estimates, strict=True):
+            if own and own.worst and own.worst.case.tobytes() != key:
+                slopes = response.of_unknowns(own.index.derivative())
+                estimate = _moved(estimate, float(slopes @ (own.worst.case - np.frombuffer(key))))
+            found[i].append(replace(estimate, worst=own.worst if own else None))
     return [_worst_of(own, first) for own, first in zip(found, guided, strict=True)]
 
 
@@ -65,6 +74,17 @@ def with_rivals(estimate: Estimate) -> list[Estimate]:
 def seen_by(estimate: Estimate, response: Response) -> Response:
     """Return the response at the case of an estimate."""
     return response.given(estimate.worst.case) if estimate.worst else response
+
+
+def _serves(case: Array, wanted: Array, unknowns: Unknowns) -> bool:
+    """Return whether samples at one case do for another, with the guide's slopes for the rest."""
+    same_intervals = np.array_equal(case[unknowns.ranged], wanted[unknowns.ranged])
+    return same_intervals and unknowns.distance(case, wanted) < _SHARED_WITHIN
+
+
+def _moved(estimate: Estimate, change: float) -> Estimate:
+    true_index = estimate.true_index and estimate.true_index.affine(1.0, change)
+    return replace(estimate, index=estimate.index.affine(1.0, change), true_index=true_index)
 
 
 def _guide(method: Method) -> Method:
@@ -108,9 +128,7 @@ def _predicted(entry: Entry, estimate: Estimate, response: Response) -> Estimate
     change, cases = float(slopes @ (case - unknowns.usual)), entry.memory.state(Cases)
     cases.values, cases.slopes = cases.values or [case], slopes
     return replace(
-        estimate,
-        index=estimate.index.affine(1.0, change),
-        true_index=estimate.true_index and estimate.true_index.affine(1.0, change),
+        _moved(estimate, change),
         status=Status.OUT_OF_RANGE if estimate.status is Status.CONVERGED else estimate.status,
         message=_PREDICTED,
         worst=WorstCase(case),

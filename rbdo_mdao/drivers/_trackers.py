@@ -35,6 +35,7 @@ _SIBLING = 1.2  # So does one of a family within this margin, as it adds to thei
 _FAR = 2.0  # Beyond this margin a rough aim will do, whose error is about 0.5% of the radius.
 # In the index:
 _UNNOTICED = 1e-3
+_NOISES = 2.5  # standard deviations of the noise that are kept in reserve
 _JUMP = 1.0  # A well-aimed run that is this much worse than expected may lie beyond a jump.
 
 
@@ -209,7 +210,7 @@ class Tracker:
     def _allowance(self) -> float:
         """By how much noise may flatter the index."""
         blur = self._run.noise.over(self._scale)
-        return min(1.5 * blur.value + self._radius * blur.slope**2 / 2, _NEAR / 2)
+        return min(_NOISES * blur.value + self._radius * blur.slope**2 / 2, _NEAR / 2)
 
     def hand_over(self, limit: OutputLimit, memory: Memory) -> None:
         """Let the mode's own search start where this tracker stands."""

@@ -181,6 +181,23 @@ def test_a_study_requires_a_confidence_of_many_entries():
         assert study.nominal()["strength"] == approx(data.mean())
 
 
+def test_modes_whose_cases_lie_close_share_their_samples():
+    data, shares = specimens(10), np.array([0.8, 0.83, 0.86])
+    model = rb.FunctionModel(
+        lambda r, s: {"g": r[:, None] - np.outer(s, shares)}, "g", vectorized=True
+    )
+    rel = rb.ReliabilityGroup(model, rb.MonteCarlo())
+    rel.add_random("r", rb.fit(data, "Normal"))
+    rel.add_random("s", LOAD)
+    rel.add_failure_mode("g", confidence=0.95)
+    prob = problem(rel)
+    prob.run_model()
+    mean, std = (each[:, None] for each in posterior(data))
+    pf = stats.norm.sf((mean - 100 * shares) / np.hypot(std, 6 * shares))
+    assert prob["g:pf"] == approx(np.quantile(pf, 0.95, axis=0), rel=0.04)
+    assert rel.calls.values < 101_000
+
+
 def test_verify_measures_at_the_confidence():
     data = specimens(10)
     rel = rod(data, load=LOAD)

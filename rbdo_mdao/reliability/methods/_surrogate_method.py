@@ -33,6 +33,7 @@ from rbdo_mdao.reliability.surrogates._training import Trained, Trainer, scatter
 _KEPT_WITHIN = 0.3  # Standard deviations by which a design may move and keep its surrogate.
 _SAMPLING_ERROR, _MANY_LINES = 0.01, 2048  # Above this share of pf, take these lines.
 _FAILURES, _SAMPLES = 200, (1e5, 2e6)  # wanted at the target, under a law with steps
+_COUNTING_ERROR = 0.06  # Above this share of pf, take the most of those.
 _POOR = 0.1  # A leave-one-out error of this share of the scatter makes moments doubtful.
 
 
@@ -173,11 +174,9 @@ class SurrogateMethod(Method):
         own = Task(near, task.target, memory)
         choice = memory.state(_Choice)
         estimate = (choice.estimator or estimator)._analyse_all([own])[0]
-        if self.estimator is None and trained.rays and choice.estimator is None:
-            pf, near_target = estimate.pf.value, estimate.status is not Status.OUT_OF_RANGE
-            coarse = near_target and (estimate.standard_error or 0.0) > _SAMPLING_ERROR * pf
-            choice.estimator = LineSampling(lines=_MANY_LINES) if coarse else estimator
-            if coarse:
+        if self.estimator is None and choice.estimator is None:
+            choice.estimator = _finer(estimator, estimate, limit)
+            if choice.estimator != estimator:
                 estimate = choice.estimator._analyse_all([own])[0]
         return judged(replace(estimate, quantile=None), limit, task.target, trained, self._mend)
 
@@ -212,6 +211,17 @@ class SurrogateMethod(Method):
         keys = list(dict.fromkeys(map(key_of, sides_of(limit))))
         rays = self._trained(task.memory).rays
         return ray_indices(limit.response, rays, keys, reach_of(task.target))
+
+
+def _finer(estimator: Method, estimate: Estimate, limit: LimitState) -> Method:
+    """Return a default estimator with more samples, if its estimate shows that it needs them."""
+    error, pf = estimate.standard_error or 0.0, estimate.pf.value
+    if estimate.status is Status.OUT_OF_RANGE or limit.response.law.tabulated:
+        return estimator
+    if isinstance(estimator, MonteCarlo):
+        coarse = error > _COUNTING_ERROR * pf or not estimate.status.trusted
+        return MonteCarlo(samples=int(_SAMPLES[1])) if coarse else estimator
+    return LineSampling(lines=_MANY_LINES) if error > _SAMPLING_ERROR * pf else estimator
 
 
 def _pruned(limit: LimitState, indices: dict[Key, Value], most: float) -> LimitState:
