@@ -62,6 +62,7 @@ from rbdo_mdao.reporting._compare import compare
 from rbdo_mdao.reporting._comparison import Comparison
 from rbdo_mdao.reporting._fit_plot import plot_fit
 from rbdo_mdao.reporting._report import write_report
+from rbdo_mdao.reporting._report_data import report_data
 from rbdo_mdao.reporting._result_plots import (
     plot_comparison,
     plot_convergence,
@@ -73,6 +74,7 @@ from rbdo_mdao.reporting._study_plots import (
     plot_index_curve,
     plot_limit_states,
 )
+from rbdo_mdao.study._dry_run import DryRun, dry_run
 from rbdo_mdao.study._problem import ReliabilityProblem
 from rbdo_mdao.verification._verify import verify
 
@@ -87,6 +89,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DerivativeWarning",
+    "DryRun",
     "Exponential",
     "Fitted",
     "FrankCopula",
@@ -130,6 +133,7 @@ __all__ = [
     "VerifiedMode",
     "Weibull",
     "compare",
+    "dry_run",
     "fit",
     "plot_comparison",
     "plot_convergence",
@@ -139,6 +143,7 @@ __all__ = [
     "plot_index_curve",
     "plot_limit_states",
     "plot_probabilities",
+    "report_data",
     "verify",
     "write_report",
 ]

@@ -6,6 +6,15 @@ from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+FEW = 4  # An array with more entries is shown by its range.
+
+
+class Markup(str):
+    """HTML of our own making, which a table does not escape."""
+
 
 @dataclass(frozen=True)
 class Table:
@@ -21,7 +30,8 @@ class Table:
 
     def html(self) -> str:
         def line(tag: str, row: Sequence[object]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(str(c))}</{tag}>" for c in row) + "</tr>"
+            cells = (c if isinstance(c, Markup) else escape(str(c)) for c in row)
+            return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
 
         body = "".join(line("td", row) for row in self.rows)
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
@@ -38,3 +48,16 @@ def _inert(cell: object) -> object:
     """Keep a spreadsheet from taking a user's text for a formula."""
     risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if risky else cell
+
+
+def figures(values: ArrayLike | None, digits: int = 6) -> str:
+    """Return a number, a few numbers, or the range of many. Nothing, or no bound, is a dash."""
+    flat = np.ravel(np.asarray(values, dtype=float)) + 0.0
+    known = flat[np.isfinite(flat)]
+    if not known.size:
+        return "-"
+    if known.size == flat.size and (flat == flat[0]).all():
+        return f"{flat[0]:.{digits}g}"
+    if flat.size <= FEW:
+        return ", ".join(f"{each:.{digits}g}" if np.isfinite(each) else "-" for each in flat)
+    return f"{known.min():.{digits}g} to {known.max():.{digits}g}"

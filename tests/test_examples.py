@@ -11,6 +11,8 @@ from scipy import stats
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+#: The examples of the first release's manual. They are never edited, as they must keep working.
+RELEASED = sorted((ROOT / "tests" / "released_manual").glob("*.txt"))
 
 
 def run_example(name):
@@ -21,7 +23,9 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*filter(python_blocks, PAGES), *RELEASED], ids=lambda page: page.name
+)
 @pytest.mark.filterwarnings("ignore::rbdo_mdao.NoiseWarning")
 def test_code_in_the_manual_runs(page):
     namespace = {"__name__": "__main__"}

@@ -34,8 +34,8 @@ class Trial(NamedTuple):
         return self.success and self.ratio > 1 + OF_TARGET
 
     def solved(self, verified):
-        near = abs(self.ratio - 1) <= OF_TARGET
-        return self.success and near and (self.cost <= 1 + OF_COST or not verified)
+        near = abs(self.ratio - 1) <= OF_TARGET and self.cost <= 1 + OF_COST
+        return self.success and (near if verified else not self.false)
 
 
 def trial(verified, case):

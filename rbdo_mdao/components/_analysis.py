@@ -63,13 +63,14 @@ class Analysis:
 
     def __init__(self, declared: Statements, runner: Runner, method: Method | None, path: str):
         self.path, self.runner, self.parameters = path, runner, tuple(declared.parameters)
+        self.declared = declared
         self.variables = variables = Variables(declared, runner.model)
         self.inputs, self.layout, self.law = variables.inputs, variables.layout, variables.law
         self.unknowns = variables.unknowns
         self.evaluator = Evaluator(variables.model, self._typical_point(), parallel=runner.parallel)
         variables.check_limits()
         wanted: list[Request | tuple[Request, str]] = [*declared.outputs, *declared.excesses]
-        located = {
+        self.located = located = {
             key: (self.evaluator.outputs[i], self.evaluator.rows(i)) for i, key in enumerate(wanted)
         }
         self.modes = self._bound_modes(declared, located, method)
@@ -96,16 +97,24 @@ class Analysis:
         self.lead_in = self.evaluator.runs
         #: A driver's last design, and what twice the tests of each fit would gain there.
         self.worth_of_tests: tuple[Array, dict[str, float]] | None = None
+        #: The inputs of a study's deterministic optimum, NaN where designed, and its objective.
+        self.deterministic: tuple[Array, float] | None = None
         self._stand_in: StandIn | None = None
+        #: The stand-in's answers in the latest run, whose partials may be asked for.
+        self._answered: Snapshot | None = None
         self._response: Response | None = None
         ends = np.maximum(abs(self.unknowns.lower), abs(self.unknowns.upper))
         self._largest = np.r_[np.zeros(self.layout.size - ends.size), ends]
         self._snapshots: dict[bytes, Snapshot] = {}
+        #: What has been warned of as a likely mistake in the setup.
+        self.mistakes: list[str] = []
         self._warnings: list[str] = []
+        #: The warnings about single designs, which say nothing of a later one.
+        self._passing: set[str] = set()
         self._warned: dict[str, Status] = {}
         self._doubted: set[str] = set()
         for message in (*runner.original.warnings, *declared.mistakes()):
-            self.warn(message)
+            self.warn_of_mistake(message)
         if self.moments and self.unknowns.ranged.size:
             self.warn("moments have no worst case, and are those at each Interval's middle.")
 
@@ -116,8 +125,8 @@ class Analysis:
 
     @property
     def warnings(self) -> list[str]:
-        """What has been warned of since setup."""
-        return [*self.evaluator.warnings, *self._warnings]
+        """What has been warned of since setup, but for the status of a mode at some design."""
+        return [*self.evaluator.warnings, *(w for w in self._warnings if w not in self._passing)]
 
     @property
     def default_design(self) -> Array:
@@ -132,6 +141,11 @@ class Analysis:
         return [*modes, *((name, each.shape, each.units) for name, each in variables.items())]
 
     @property
+    def last_response(self) -> Response | None:
+        """That of the results or, if there are none, of the design that was last asked about."""
+        return self.latest.response if self.latest else self._response
+
+    @property
     def has_stand_in(self) -> bool:
         return self._stand_in is not None
 
@@ -142,7 +156,7 @@ class Analysis:
         try:
             yield
         finally:
-            self._stand_in = before
+            self._stand_in, self._answered = before, None
 
     def response(self, p: Array) -> Response:
         if self._response is not None and np.array_equal(p, self._response.p):
@@ -164,14 +178,15 @@ class Analysis:
         except ValueError as error:
             raise InvalidDesignError(f"{self.path!r}: {error}") from None
         if finding := self.equalities.check(response):
-            self.warn(finding)
+            self.warn_of_mistake(finding)
         self._response = response
         return response
 
     def at(self, p: Array) -> Snapshot:
         """Return the answers at `p`; asked again, it gives the very same ones."""
         if self._stand_in is not None:
-            return self._stand_in.answers(self.response(p))
+            last, response = self._answered, self.response(p)
+            return last if last and last.response is response else self._stand_in.answers(response)
         if self.latest is not None and np.array_equal(p, self.latest.response.p):
             return self.latest
         snapshot = self._snapshots.pop(p.tobytes(), None) or self.analyse(self.response(p))
@@ -186,6 +201,7 @@ class Analysis:
 
     def move_to(self, p: Array) -> Snapshot:
         """Return the answers at `p`, and make them the results unless a stand-in gave them."""
+        self._answered = None
         try:
             snapshot = self.at(p)
         finally:
@@ -194,6 +210,8 @@ class Analysis:
             self.latest = snapshot
             worst = min(self.margins(snapshot).values(), default=np.inf)
             self.history.append((self.evaluator.calls.values, worst))
+        else:
+            self._answered = snapshot
         return snapshot
 
     def margins(self, snapshot: Snapshot) -> dict[str, float]:
@@ -208,6 +226,10 @@ class Analysis:
     def warn(self, finding: str, category: type[Warning] = ReliabilityWarning) -> None:
         self._warnings.append(f"{self.path!r}: {finding}")
         warnings.warn(self._warnings[-1], category, stacklevel=2)
+
+    def warn_of_mistake(self, finding: str) -> None:
+        self.mistakes.append(finding)
+        self.warn(finding)
 
     def analyse(
         self,
@@ -315,6 +337,7 @@ class Analysis:
                 f"{entry.label!r}{others} is {estimate.status}{design}: {estimate.message}.",
                 ConvergenceWarning if estimate.status is Status.UNCONVERGED else ReliabilityWarning,
             )
+            self._passing.add(self._warnings[-1])
 
 
 def _finds_more_noise(tasks: list[Task], found: list[Estimate]) -> bool:

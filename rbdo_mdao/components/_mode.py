@@ -120,7 +120,8 @@ class Mode:
     def values(self, suffix: str, estimates: list[Estimate]) -> list[Value]:
         """Return the entries of one of those outputs."""
         if suffix != "each:index":
-            return [getattr(estimate, suffix) for estimate in estimates]
+            # A driver's stand-in leaves out a quantile that nothing uses.
+            return [getattr(e, suffix) or e.index.affine(0.0, 0.0) for e in estimates]
         [union] = estimates
         return [*union.members] or [union.index.affine(1.0, 1.0)] * len(self.members)
 
@@ -145,7 +146,7 @@ def bind_mode(
     for safe in declared.ranges:
         output = located[safe.output][0]
         rows = [
-            _selected(own.reshape(output.shape or 1), safe, str(declared))
+            selected_rows(own.reshape(output.shape or 1), safe, str(declared))
             for _, own in (
                 located[(safe.output, bound) if isinstance(bound, str) else safe.output]
                 for bound in (safe.lower, safe.upper)
@@ -230,7 +231,7 @@ def _system(
     return Mode(declared.name, declared.title, method, [entry], members=(*leaves,), series=union)
 
 
-def _selected(rows: Indices, safe: SafeRange, owner: str) -> Indices:
+def selected_rows(rows: Indices, safe: SafeRange, owner: str) -> Indices:
     indices: Any = safe.indices
     if indices is None:
         return rows

@@ -187,6 +187,18 @@ class LocalModels:
             self._bases[i, :, : coupling.weights.size] = coupling.basis
             self._weights[i, : coupling.weights.size] = coupling.weights
 
+    @classmethod
+    def at_one_point(
+        cls, x: Array, values: Array, gradients: Array, spread: Array
+    ) -> "LocalModels":
+        """Return the models of many functions, each from a sample at the same point."""
+        many = cls([LocalModel([Sample(x, 0.0, -x)], spread)])
+        reciprocal = (abs(x) > 2 * spread) & (gradients * x > 0)
+        many._values, many._slopes = values, gradients * many._unit
+        many._powers, many._weights = np.where(reciprocal, -1.0, 1.0), np.zeros((len(values), 0))
+        many._bases = np.zeros((*gradients.shape, 0))
+        return many
+
     def at(self, x: Array) -> tuple[Array, Array]:
         """Return each one's value and gradient, at one point or at a row of its own."""
         y, dy = _intervening(x - self._x, self._unit, self._powers)

@@ -1,5 +1,7 @@
 """The nominal outputs of a study between refreshes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +52,17 @@ class NominalModel:
         else:
             self._models = [LocalModel([sample], spread) for sample in samples]
         self._together = LocalModels(self._models)
+
+    @contextmanager
+    def modelled(self, response: Response) -> Iterator[None]:
+        """Answer from local models near this design, even if they have been given up."""
+        exact, self.exact = self.exact, False
+        try:
+            if exact:
+                self.refresh(response)
+            yield
+        finally:
+            self.exact = exact
 
     def at(self, response: Response) -> Nominal:
         if self.exact:

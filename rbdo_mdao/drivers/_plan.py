@@ -12,6 +12,7 @@ from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._mode import Entry, Mode
 from rbdo_mdao.components._nominal import Nominal, NominalRun
 from rbdo_mdao.components._snapshot import Snapshot
+from rbdo_mdao.drivers._crowd import Crowd
 from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.drivers._stand_ins import Extrapolated, ExtrapolatedEntry
 from rbdo_mdao.drivers._tracked_case import SETTLED, move_in_intervals, move_to_confidence
@@ -21,6 +22,7 @@ from rbdo_mdao.drivers._trackers import TURN_TOL, SharedRun, Tracker
 from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.reliability._estimate import Estimate, Status, WorstCase
 from rbdo_mdao.reliability._limit_state import Response
+from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.methods._quantile import FIRST_ORDER
 from rbdo_mdao.reliability.moments._weighted import Moments
 from rbdo_mdao.reliability.worst_case._cases import Cases
@@ -89,7 +91,10 @@ class Plan:
                 self.tracked[mode.entries[0].label] = TrackedUnion(mode)
                 self._reserves[mode.entries[0].label] = _UNION_RESERVE
             else:
-                self.tracked |= {e.label: TrackedEntry(e, tracker) for e in mode.entries}
+                many = len(mode.entries) > FEW_ENTRIES and tracker is Tracker
+                plain = not analysis.unknowns.concern(mode.entries[0].confidence)
+                crowd = Crowd(mode.entries) if many and plain else None
+                self.tracked |= {e.label: TrackedEntry(e, tracker, crowd) for e in mode.entries}
         self._moments = {
             name: [(Extrapolated(), Extrapolated()) for _ in moments.rows]
             for name, moments in analysis.moments.items()
@@ -158,6 +163,9 @@ class Plan:
             assert self.latest is not None
             tracked, u = self.tracked.get(entry.label), estimate.u
             seen = entry.seen(self.latest.response)
+            if tracked and tracked.crowd:
+                u = np.zeros(seen.size) if u is None else u
+                shortfall = 0.0  # It has had no tracker to blame.
             if tracked and u is not None and tracked.follow(seen, u, relearn=True):
                 continue
             shortfall -= estimate.worst.fall if estimate.worst else 0.0  # The case is now known.
@@ -206,6 +214,7 @@ class Plan:
         if self.latest is None or label not in self.tracked:
             return False
         response, tracked = self._by_label[label].seen(self.latest.response), self.tracked[label]
+        regions = regions or [np.zeros(response.size)]  # It leaves its crowd in any case.
         return sum(tracked.follow(response, u, relearn=False) for u in regions) > 0
 
     def distrusted(self) -> str | None:
@@ -290,7 +299,12 @@ class Plan:
         shared: list[SharedRun] = []
         self._cases_settled = True
         # The most critical go first, so that the others can learn from their runs.
-        for entry, own, target in sorted(self._with_targets(), key=lambda each: each[1].margin):
+        crowds: set[Crowd] = set()
+        ordered = sorted(self._with_targets(), key=lambda each: each[1].margin)
+        for entry, own, target in sorted(ordered, key=lambda each: bool(each[1].crowd)):
+            if own.crowd and own.crowd not in crowds:
+                own.crowd.learn(response, [run for run in shared if run.response is response])
+                crowds.add(own.crowd)
             seen = entry.seen(response)
             own.refresh(seen, target, shared)
             if response.unknowns.concern(entry.confidence):
@@ -309,7 +323,9 @@ class Plan:
     def _is_lost(self, entry: Entry) -> bool:
         """Return whether single runs at a single case will not do for a tracked entry."""
         tracked = self.tracked.get(entry.label)
-        return bool(tracked and (tracked.lost or entry.memory.state(Cases).values[1:]))
+        if tracked is None or tracked.crowd:
+            return False
+        return bool(tracked.lost or entry.memory.state(Cases).values[1:])
 
     def _needs(self, mode: Mode) -> set[str]:
         return {suffix for suffix in mode.outputs if f"{mode.name}:{suffix}" in self.used}
@@ -348,7 +364,10 @@ class Plan:
         return Snapshot(response, estimates, moments)
 
     def _frozen_estimate(self, entry: Entry, response: Response) -> Estimate:
-        if tracked := self.tracked.get(entry.label):
+        tracked = self.tracked.get(entry.label)
+        if tracked and tracked.crowd:  # It is far from its target, and needs no reserve.
+            return tracked.estimate(response, add_regions=False)
+        if tracked:
             estimate = tracked.estimate(entry.seen(response), add_regions=self._add_regions)
             if cases := entry.memory.state(Cases).values:
                 estimate = replace(estimate, worst=WorstCase(cases[0]))

@@ -1,5 +1,6 @@
 """The outer loop that all strategies share: freeze, optimize, refresh, test."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
@@ -11,19 +12,23 @@ import openmdao.api as om
 from openmdao.core.driver import RecordingDebugging
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao._errors import ConvergenceWarning
+from rbdo_mdao._errors import BudgetEndedError, ConvergenceWarning
 from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._lookup import reliability_comps
+from rbdo_mdao.components._following import following
+from rbdo_mdao.components._lookup import analyses_of, reliability_comps
+from rbdo_mdao.drivers._course import FeasibleDesigns, Stall
+from rbdo_mdao.drivers._forecast import Forecast, forecast
 from rbdo_mdao.drivers._move_limits import MoveLimits
 from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.drivers._plan import Plan
-from rbdo_mdao.drivers._progress import FeasibleDesigns, Stall
+from rbdo_mdao.drivers._prices import Balance
 from rbdo_mdao.drivers._space import (
     MARGIN_SLOPE,
     DesignSpace,
     Responses,
     cost_label,
     cost_of,
+    objective_name,
     scaler_of_objective,
 )
 from rbdo_mdao.drivers._subproblem import FEASIBLE, OPTIMIZERS, Solution, Subproblem
@@ -41,6 +46,7 @@ _STRIDE = 0.05  # A design that a move limit this wide holds back is still on it
 # Noise feigns a gain of about this many roots of its ratio to the scatter, and of at most this.
 _NOISY_GAIN, _MOST_NOISY_GAIN = 0.03, 3e-3
 _SHORT_STEP = 0.01  # With move limits this narrow, narrower ones would find no other way.
+_ESTIMATED = "feasible by the cycles' own estimate, not verified"
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         super().__init__(**kwargs)
         self.history: list[Cycle] = []
         self.message = ""
+        #: The slopes at the optimum of the last run, if it found one.
+        self._balance: Balance | None = None
 
     def _declare_options(self) -> None:
         super()._declare_options()
@@ -104,22 +112,61 @@ class SequentialDriver(om.ScipyOptimizeDriver):
                 f"{self._get_name()}: optimizer={self.options['optimizer']!r} cannot solve a "
                 f"cycle's constrained problem; choose from {', '.join(OPTIMIZERS)}."
             )
-        self.result.reset()
-        self.history, self.iter_count, self.fail = [], 0, True
-        with self._frozen():
+        self._forget_last_run()
+        analyses = analyses_of(private.driver_problem(self))
+        quiet = not self.options["disp"]
+        with following(analyses, self._get_name(), quiet=quiet) as self._progress, self._frozen():
             self._space = DesignSpace(self)
             self._from_optimum = any(plan.analysis.approach for plan in self._plans)
             self._start_limits()
-            self._x, self._least_unit = self._space.start, 0.0
+            self._x, self._least_unit, self._creeps = self._space.start, 0.0, False
             self._best, self._feasible = (self._x, np.inf), FeasibleDesigns()
+            self._leader = self._x, "the starting design"
             try:
-                self.message, self.fail = self._solve(), False
-            except NotSolvedError as reason:
-                self.message = self._wind_up(reason)
-                message = f"{self._get_name()}: {self.message}"
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                self._solve_or_wind_up()
+            except KeyboardInterrupt:
+                self._leave_interrupted()
+                raise
+            except Exception as error:
+                self.message = self.message or f"ended by {type(error).__name__}: {error}"
+                raise
         self._say(self.message)
         return self.fail
+
+    def _forget_last_run(self) -> None:
+        self.result.reset()
+        self.history, self.iter_count, self.fail = [], 0, True
+        self.message, self._balance = "", None
+
+    def _forecast(self, analyses: list[Analysis], variables: int) -> Forecast:
+        return forecast(analyses, variables)
+
+    def _solve_or_wind_up(self) -> None:
+        try:
+            self.message, self.fail = self._solve(), False
+        except NotSolvedError as reason:
+            self._balance = None
+            self.message = self._wind_up(reason)
+            warnings.warn(f"{self._get_name()}: {self.message}", ConvergenceWarning, stacklevel=3)
+
+    def _leave_interrupted(self) -> None:
+        """Leave the model at the best design so far, without another run of what is analysed."""
+        self._x, standing = self._leader
+        self.fail, self._balance = True, None
+        self.message = f"interrupted. The model is left at {standing}: "
+        self.message += f"{self._space.describe(self._x)}."
+        self._progress.clear()
+        print(f"{self._get_name()}: {self.message}", flush=True)
+        with ExitStack() as stack, suppress(BudgetEndedError, om.AnalysisError):
+            for plan in self._plans:
+                stack.enter_context(plan.analysis.evaluator.allowing(0))
+            self._space.run(self._x)
+
+    def _lead(self, x: Array, cost: float, standing: str) -> None:
+        """Take a design for the best so far; `standing` says what is known of it."""
+        figure = f"{objective_name(self)} {cost:.6g}"
+        self._leader = x, f"the best design so far ({figure}, {standing})"
+        self._progress.best = f"best so far: {figure}, {standing}"
 
     def _wind_up(self, reason: NotSolvedError) -> str:
         """Leave the model at the best design known to be feasible, and say what happened."""
@@ -204,22 +251,32 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         runnable, feasible, stall, self._at_noise = None, None, Stall(), False
         violations: list[float] = []  # since the last cycle whose problem had a solution
         while len(self.history) < min(self.options["max_cycles"], self.options["maxiter"], last):
+            self._foresee()
+            self._progress.enter(f"cycle {len(self.history) + 1}")
             here = self._refresh_or_retreat(runnable)
             x = runnable = self._x
             if here.violation <= FEASIBLE:
                 feasible, pressed = x, self.history[-1].worst_margin < _NEARLY_FEASIBLE
                 settled = pressed and all(plan.settled for plan in self._plans)
-                self._feasible.add(x, float(here.objective), settled=settled)
+                self._feasible.add(x, float(here.objective), self.history[-1].cost, settled=settled)
+            if best := self._feasible.best():
+                self._lead(*best, _ESTIMATED)
+            else:
+                self._lead(x, self.history[-1].cost, "not yet feasible")
             if self._draws_in:
                 self._limits.draw_in(self._space.distance_to_feasible(x, self._limits.size(x)))
                 self._draws_in = False
             if here.violation <= _NEARLY_FEASIBLE and here.objective < self._best[1]:
                 self._best = x, float(here.objective)
             problem = self._subproblem(x)
+            balance = self._space.balance(x, problem.size)
             new = self._optimize(problem)
+            self._creeps |= len(self.history) > last - _PATIENCE
             if self._is_optimal(here, new, problem):
                 noise = _MOST_NOISY_GAIN * problem.unit * self._at_noise
                 self._optimum = float(here.objective) - noise, problem.unit
+                self._balance = balance
+                self._lead(x, self.history[-1].cost, _ESTIMATED)
                 return
             error = max(abs(self._gain(here, new, problem)), here.violation / MARGIN_SLOPE)
             onward = self._strides(x, new.x) and not self._limits.turns_back(x, new.x)
@@ -255,6 +312,16 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             "design still swings, an output has jumps or sharp bends: lower move_limit, or raise "
             "tol."
         )
+
+    def _foresee(self) -> None:
+        """Tell the progress what the cycles will take, once it is known how the model behaves."""
+        if len(self.history) < 2:
+            runs = self._forecast([plan.analysis for plan in self._plans], self._x.size)
+            spent = self._points() - self._points_before
+            self._progress.foresee(max(runs.cycles - spent, 1), runs.checks, self._runs_left())
+
+    def _runs_left(self) -> int:
+        return sys.maxsize
 
     def _turn_safer(self) -> None:
         """Take the next remedy for cycles that get nowhere."""
@@ -304,7 +371,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         gain = self._gain(here, new, problem)
         settled = all(plan.settled for plan in self._plans)
         # A true objective has the design right to the square of a cycle's gain; a model does not.
-        small = gain <= (0.1 if self._modelled else 10) * self.options["tol"]
+        # But where models creep along a flat valley, true values would cost runs and end no better.
+        small = gain <= (0.1 if self._modelled and not self._creeps else 10) * self.options["tol"]
         return bool(new.optimal and settled and small and here.violation <= FEASIBLE)
 
     def _is_at_noise(
@@ -398,6 +466,7 @@ class SequentialDriver(om.ScipyOptimizeDriver):
 
     def _check(self) -> Responses:
         """Run the true analyses at the current design."""
+        self._progress.enter("analysing the design in full")
         try:
             with ExitStack() as stack:
                 for plan in self._plans:
@@ -430,4 +499,5 @@ class SequentialDriver(om.ScipyOptimizeDriver):
 
     def _say(self, line: str) -> None:
         if self.options["disp"]:
+            self._progress.clear()
             print(f"{self._get_name()}: {line}", flush=True)

@@ -8,6 +8,7 @@ from openmdao.core.driver import Driver
 
 from rbdo_mdao._arrays import Array, Layout
 from rbdo_mdao.components._lookup import reliability_comps
+from rbdo_mdao.drivers._prices import Balance
 from rbdo_mdao.evaluation import _openmdao_private as private
 
 #: How fast a typical margin changes, per relative change of the design.
@@ -26,8 +27,8 @@ class Responses:
 
     @property
     def violation(self) -> float:
-        worst = np.r_[-self.inequalities, abs(self.equalities), 0.0].max()
-        return float(np.nan_to_num(worst, nan=np.inf))
+        worst = float(np.concatenate([-self.inequalities, abs(self.equalities)]).max(initial=0.0))
+        return np.inf if np.isnan(worst) else worst
 
 
 class Space(Protocol):
@@ -70,13 +71,15 @@ class DesignSpace:
         self._tether = self.start, np.zeros(self.start.size)
         self._known: tuple[Array, Responses] | None = None
         self._known_slopes: Responses | None = None
+        #: The values of the constraints' rows, and all slopes, of the latest run.
+        self._row_values, self._totals = self._rows.pack(sizes), np.zeros((0, self.start.size))
 
     def run(self, x: Array) -> Responses:
         """Run the model at `x`, even if it was just run there."""
         self._known = self._known_slopes = None
         private.run_design(self._driver, self._layout.unpack(x))
         objective = np.ravel(self._driver.get_objective_values()[self._objective])[0]
-        rows = self._rows.pack(self._driver.get_constraint_values())
+        self._row_values = rows = self._rows.pack(self._driver.get_constraint_values())
         self._known = x.copy(), self._split(objective, rows - self._least, self._most - rows)
         return self.values(x)
 
@@ -84,6 +87,8 @@ class DesignSpace:
         if not (self._known and np.array_equal(self._known[0], x)):
             return self.run(x)
         found = self._known[1]
+        if self._is_plain:
+            return found
         inequalities = found.inequalities.copy()
         # Where it is far from met, this is about the logarithm of the probability.
         inequalities[self._of_pf] = np.arcsinh(inequalities[self._of_pf] / self._scales)
@@ -93,12 +98,18 @@ class DesignSpace:
 
     def derivatives(self, x: Array) -> Responses:
         slopes = self._plain_slopes(x)
+        if self._is_plain:
+            return slopes
         assert self._known is not None
         inequalities, values = slopes.inequalities.copy(), self._known[1].inequalities
         inequalities[self._of_pf] /= np.hypot(values[self._of_pf], self._scales)[:, None]
         centre, stiffness = self._tether
         pull = stiffness * (x - centre)
         return replace(slopes, objective=slopes.objective + pull, inequalities=inequalities)
+
+    @property
+    def _is_plain(self) -> bool:
+        return not (self._scales.size or self._tether[1].any())
 
     def tether(self, x: Array, size: Array) -> None:
         """Add to the objective a spring toward `x`, for models that are not to be followed far.
@@ -132,6 +143,30 @@ class DesignSpace:
         """Return it if the objective is made of a probability, which has no natural floor."""
         return float(abs(self.values(x).objective)) if self._objective_is_of_pf else np.inf
 
+    def balance(self, x: Array, size: Array) -> Balance:
+        """Return the values and the slopes at `x`, from which the multipliers follow."""
+        self._plain_slopes(x)
+        return self.balance_with(x, size, self._totals)
+
+    def balance_with(self, x: Array, size: Array, totals: Array) -> Balance:
+        least, most = np.r_[self._least, self.lower], np.r_[self._most, self.upper]
+        return Balance(x, totals, np.r_[self._row_values, x], least, most, size)
+
+    def by_name(self, entries: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Split what is given for each entry of a `Balance` into constraints and variables."""
+        rows, variables = np.split(entries, [self._rows.size])
+        return self._rows.unpack(rows), self._layout.unpack(variables)
+
+    def describe(self, x: Array) -> str:
+        """Return a design as ``name=value units, ...``, without the driver's scaling."""
+        variables, parts = private.driver_metadata(self._driver)[0], []
+        for name, scaled in self._layout.unpack(x).items():
+            adder, scaler = private.scaling(variables[name])
+            units = private.declared_bounds(self._driver, name, False)[0] or ""
+            value = Layout({name: scaled.shape}).describe(scaled / scaler - adder, digits=6)
+            parts.append(f"{value} {units}".rstrip())
+        return ", ".join(parts)
+
     def _plain_slopes(self, x: Array) -> Responses:
         self.values(x)
         if self._known_slopes is None:
@@ -139,7 +174,8 @@ class DesignSpace:
             if self._linear_rows is None:
                 self._linear_rows = private.linear_totals(self._driver, self._linear, wrt, x.size)
             totals = private.totals(self._driver, [self._objective, *self._nonlinear], wrt)
-            rows = np.vstack([totals[1:], self._linear_rows])
+            self._totals = np.vstack([totals, self._linear_rows])
+            rows = self._totals[1:]
             self._known_slopes = self._split(totals[0], rows, -rows)
         return self._known_slopes
 
@@ -202,8 +238,11 @@ def is_maximized(driver: Driver) -> bool:
 
 def cost_label(driver: Driver) -> str:
     """Return what to call the objective."""
-    name = next(iter(private.declared_optimization(driver)[1]), "")
-    return f"{name} (maximized)" if is_maximized(driver) else "cost"
+    return f"{objective_name(driver)} (maximized)" if is_maximized(driver) else "cost"
+
+
+def objective_name(driver: Driver) -> str:
+    return next(iter(private.declared_optimization(driver)[1]), "")
 
 
 def cost_of(driver: Driver) -> float:

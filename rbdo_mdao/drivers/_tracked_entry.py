@@ -1,7 +1,6 @@
 """An entry with a first-order target between refreshes: a tracker for each way to fail."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -9,8 +8,9 @@ from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Entry
+from rbdo_mdao.drivers._crowd import Crowd
 from rbdo_mdao.drivers._family import Family
-from rbdo_mdao.drivers._stand_ins import Extrapolated, worse
+from rbdo_mdao.drivers._stand_ins import worse
 from rbdo_mdao.drivers._trackers import ELSEWHERE, SharedRun, Tracker
 from rbdo_mdao.drivers._union_model import UnionModel
 from rbdo_mdao.reliability._estimate import Estimate, Value
@@ -31,10 +31,13 @@ _NEAR_EDGE, _MEASURED = 1.5, (0.25, 0.7)
 
 
 class TrackedEntry:
-    """Each side of its safe range has a family of trackers, and so has each edge that it meets."""
+    """Each side of its safe range has a family of trackers, and so has each edge that it meets.
 
-    def __init__(self, entry: Entry, kind: type[Tracker]) -> None:
-        self._entry, self._kind = entry, kind
+    An entry of a `crowd` has none, until it comes near its target.
+    """
+
+    def __init__(self, entry: Entry, kind: type[Tracker], crowd: Crowd | None = None) -> None:
+        self._entry, self._kind, self.crowd = entry, kind, crowd
         self._families: list[Family[Tracker]] = []
         self._edges: list[Edge] = []
         self._union: tuple[list[Tracker], UnionModel] | None = None
@@ -47,10 +50,14 @@ class TrackedEntry:
 
     @property
     def settled(self) -> bool:
+        if self.crowd:
+            return self.margin > 0
         return all(tracker.settled for _, tracker in self.trackers)
 
     @property
     def margin(self) -> float:
+        if self.crowd:
+            return self.crowd.margin(self._entry)
         return min((tracker.margin for _, tracker in self.trackers), default=0.0)
 
     @property
@@ -63,7 +70,10 @@ class TrackedEntry:
     def refresh(
         self, response: Response, target: float, shared: list[SharedRun], alike: float = 0.0
     ) -> None:
-        self.radius, limits = max(target, _LEAST_RADIUS), self._sides(response)
+        self.radius = max(target, _LEAST_RADIUS)
+        if self.crowd and not self.crowd.is_near(self._entry):
+            return
+        self.crowd, limits = None, self._sides(response)
         for limit, family in zip(limits, self._families, strict=False):
             for tracker in list(family):
                 tracker.searches |= self._searches
@@ -93,24 +103,30 @@ class TrackedEntry:
 
     def retarget(self, response: Response, target: float) -> None:
         self.radius = max(target, _LEAST_RADIUS)
+        if self.crowd:
+            return
         for limit, tracker in self.pairs(response):
             tracker.retarget(limit, self.radius)
         self._follow_edges(response, measuring=False)
 
     def estimate(self, response: Response, *, add_regions: bool) -> Estimate:
         """Return the frozen estimate. To first order, only the worst region of a side counts."""
+        if self.crowd:
+            return Estimate(self.crowd.index(self._entry, response))
         own = {tracker: tracker.estimate(limit) for limit, tracker in self.pairs(response)}
+        if len(own) == 1:
+            return next(iter(own.values()))
         if add_regions and sum(not tracker.flat for tracker in own) > 1:
             parts = [self._united(own), *(own[tracker] for tracker in own if tracker.flat)]
         else:
             parts = [reduce(worse, map(own.__getitem__, family)) for family in self._families]
             count = len(self._entry.sides)
             parts = [reduce(either_side, parts[:count]), *parts[count:]]
-        return replace(reduce(worse, parts), quantile=Extrapolated().at(response.p))
+        return reduce(worse, parts)
 
     def random_index(self, response: Response, *, add_regions: bool) -> float:
         """Return the frozen index, which is infinite if no random variable moves the output."""
-        if all(tracker.flat for _, tracker in self.trackers):
+        if self.crowd.is_flat(self._entry) if self.crowd else all(t.flat for _, t in self.trackers):
             return np.inf
         return self.estimate(response, add_regions=add_regions).index.value
 
@@ -128,6 +144,9 @@ class TrackedEntry:
 
         With `relearn`, the tracker that already covers the region learns from a run at `u`.
         """
+        if self.crowd:
+            self.crowd = None
+            self.refresh(response, self.radius, [])
         if not u.any():
             return False
         limits, edges, direction = self._sides(response), len(self._edges), u / norm(u)

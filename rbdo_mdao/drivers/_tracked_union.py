@@ -33,6 +33,8 @@ _UNMOVED = 0.05  # The change of the index over which the trackers need no new r
 class TrackedUnion:
     """It offers what a `TrackedEntry` does. Neighbouring members share one run."""
 
+    crowd = None
+
     def __init__(self, mode: Mode) -> None:
         [self._entry] = mode.entries
         self._members = [TrackedEntry(member, Tracker) for member in mode.members]
@@ -101,6 +103,8 @@ class TrackedUnion:
             member.hand_over(response, [memory.part((i, side)) for side in range(2)])
 
     def follow(self, response: Response, u: Array, *, relearn: bool) -> bool:
+        if not u.any():
+            return False
         system = self._entry.limit(response)
         assert isinstance(system, SystemLimit)
         new = self._members[system.governing(u)].follow(response, u, relearn=relearn)

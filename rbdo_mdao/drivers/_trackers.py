@@ -111,7 +111,7 @@ class Tracker:
         #: How many times running another branch has hidden this one; 0 if it was last seen.
         self._hidden = 0
         self._run, sample = _sample_near(limit, start)
-        self.model = LocalModel([sample], _spread(limit.response))
+        self.model = LocalModel([sample], spread_of(limit.response))
         self._learnt_at = limit.response.p  # The design of `_run`.
         self._searched_at: Array | None = None  # The design of the last run of its own choosing.
         self._radius = 0.0  # Of `u`; zero while even the centre fails.
@@ -365,7 +365,7 @@ class Tracker:
 
     def _learn(self, limit: OutputLimit, point: Point, sample: Sample) -> None:
         before = self.model
-        self.model = before.including(sample, _spread(limit.response))
+        self.model = before.including(sample, spread_of(limit.response))
         if len(self.model.samples) == 1 and not np.array_equal(before.latest.x, sample.x):
             self.surprises += not (self._drifted(limit) or self.family.kinked)
         self._run, self._learnt_at, self._hidden = point, limit.response.p, 0
@@ -401,7 +401,7 @@ class Tracker:
 
     def _estimate_on(self, limit: OutputLimit | ModelledLimit) -> Estimate:
         u = self.u
-        g = Value(limit.value(u), lambda: np.nan_to_num(limit.sensitivity(u)))
+        g = Value(limit.value(u), lambda: _finite(limit.sensitivity(u)))
         if np.isnan(g.value):
             return Estimate(Value(FAILED_INDEX, lambda: np.zeros(limit.response.p.size)))
         return Estimate(g.affine(1 / self._scale, self.index_of(0.0)[0]), u=u, constant=self.pinned)
@@ -455,6 +455,10 @@ class ShiftTracker(SingleLoopTracker):
         self.searches = True
 
 
+def _finite(slopes: Array) -> Array:
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
 def _runs(limit: OutputLimit, u: Array) -> bool:
     """Return whether the model runs at a point, on the near side of every known jump."""
     x, y = limit.response.model_inputs(u[None]), limit.response.values(u[None], rows=limit.rows)
@@ -484,6 +488,6 @@ def _steps(limit: OutputLimit, x: Array) -> Array:
     return evaluator.differences * stencil.fit(x, evaluator.steps.steps(x, limit.rows, stencil))
 
 
-def _spread(response: Response) -> Array:
+def spread_of(response: Response) -> Array:
     """Return each model input's scatter. A parameter that has all but vanished counts as zero."""
-    return np.r_[response.transform.spread, 0.05 * response.largest[response.passed]]
+    return np.concatenate([response.transform.spread, 0.05 * response.largest[response.passed]])

@@ -13,10 +13,11 @@ from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._lookup import named_modes
 from rbdo_mdao.components._verification import Verification
 from rbdo_mdao.drivers._budget import Budget, fewest_checks
+from rbdo_mdao.drivers._forecast import Forecast, forecast
 from rbdo_mdao.drivers._plan import Plan
 from rbdo_mdao.drivers._readings import NEGLIGIBLE
 from rbdo_mdao.drivers._sequential import NotSolvedError, SequentialDriver
-from rbdo_mdao.drivers._space import Responses
+from rbdo_mdao.drivers._space import Responses, cost_of
 from rbdo_mdao.drivers._subproblem import FEASIBLE, Solution, Subproblem
 from rbdo_mdao.drivers._usage import Usage
 from rbdo_mdao.drivers._verified_plan import VerifiedPlan
@@ -36,6 +37,7 @@ from rbdo_mdao.verification._verdicts import bounded, judged, summary
 _MAX_ROUNDS = 15
 _MOST_PREDICTED = 4  # Rounds in a row that the learned model may steer before the true one speaks.
 _SMALL_CORRECTION = 0.3  # In the index. So much needs no new runs for the trackers.
+_TRUSTED_MOVE = 0.15  # of a design variable's size. Beyond it they need some in any case.
 # Shares of rtol, by which a probability may differ from its target:
 _WINDOW = 0.8  # a measured one; the rest is for its error
 _PREDICTED_WINDOW = 0.6  # a learned one, for it to be worth measuring
@@ -96,6 +98,16 @@ class VerifiedDriver(SequentialDriver):
         finer = Kriging(rtol=rtol, seed=seed) if learns else LineSampling(seed=seed)
         return VerifiedPlan(analysis, usage, finer)
 
+    def _forget_last_run(self) -> None:
+        super()._forget_last_run()
+        self.verification = Verification({})
+
+    def _forecast(self, analyses: list[Analysis], variables: int) -> Forecast:
+        return forecast(analyses, variables, learn=self.options["learn"])
+
+    def _runs_left(self) -> int:
+        return self._budget.left
+
     def _solve(self) -> str:
         self._budget = Budget(self.options["max_calls"], [plan.analysis for plan in self._plans])
         self._watches = watches = [
@@ -122,8 +134,8 @@ class VerifiedDriver(SequentialDriver):
             can_learn(a.law, a.evaluator) for a in analyses
         )
         self._corrects_only = self._cut_short = False
-        self._predicted_rounds = 0
-        for _ in range(_MAX_ROUNDS):
+        self._predicted_rounds, self._tracked_at = 0, self._x
+        for round_ in range(_MAX_ROUNDS):
             self.verification = Verification({})  # It would describe an earlier design.
             for watch in watches:
                 watch.record = None
@@ -131,6 +143,9 @@ class VerifiedDriver(SequentialDriver):
                 reading.records = []
             with self._budget.enforced():
                 self._redesign()
+                if not round_:
+                    checks = self._forecast(analyses, self._x.size).checks
+                    self._progress.foresee(checks, most=self._budget.left)
                 try:
                     if self._round() and self._readings_hold() and self._final_check_passes():
                         self._refuse_plateaus()
@@ -189,6 +204,7 @@ class VerifiedDriver(SequentialDriver):
         # The probes of the strictest target go farthest, and serve the others.
         watches = sorted(watches, key=lambda watch: -watch.target)
         for watch in watches if self._predicted_rounds < _MOST_PREDICTED else ():
+            self._progress.enter(f"learning the model near the limit of {watch.entry.label!r}")
             with self._counting(watch):
                 found = self._measurement(watch).predict(
                     self._budget.left, fewest_checks(self._watches)
@@ -233,6 +249,7 @@ class VerifiedDriver(SequentialDriver):
     def _measure(self, watch: Watch, later: Sequence[Watch]) -> Verified:
         measurement = self._measurement(watch)
         left = self._budget.share(watch, later if measurement.learns else ())
+        self._progress.enter(f"verifying {watch.entry.label!r}")
         with self._counting(watch):
             found = watch.verify(measurement, left, self._budget.total)
         watch.record = judged(watch.entry, found, watch.calls)
@@ -241,7 +258,17 @@ class VerifiedDriver(SequentialDriver):
             watch.record = replace(watch.record, verdict="meets")
         ends = "{:.4g} to {:.4g}".format(*found.interval)
         self._say(f"{watch.entry.label}: true pf {found.pf:.4g} ({ends}), {self._state(watch)}")
+        self._lead_as_measured()
         return found
+
+    def _lead_as_measured(self) -> None:
+        worst = summary([watch.record for watch in self._watches if watch.record])
+        standing = "{!r} has a pf of {:.3g} to {:.3g} for a target of {:.3g}".format(
+            worst.name, *worst.interval, worst.target or 0.0
+        )
+        if waiting := sum(not watch.record for watch in self._watches):
+            standing += f", {waiting} more not verified"
+        self._lead(self._x, cost_of(self), standing)
 
     def _passes(self, watch: Watch, found: Verified) -> bool:
         assert watch.record is not None
@@ -281,6 +308,7 @@ class VerifiedDriver(SequentialDriver):
             if plan.fixed or plan.latest is None:
                 continue
             response, read = plan.latest.response, plan.latest.moments
+            self._progress.enter("verifying the values that the problem uses")
             for reading in plan.readings.values():
                 hold &= reading.check(response, measure, rtol)
                 for record in reading.records:
@@ -346,6 +374,11 @@ class VerifiedDriver(SequentialDriver):
         return plan.checking({w.entry.label for w in own if w.record and w.margin < NEAR})
 
     def _refresh(self) -> Responses:
+        moved = abs(self._x - self._tracked_at) / self._limits.size(self._tracked_at)
+        if moved.max() > _TRUSTED_MOVE and not self._budget.is_short(self._watches):
+            self._corrects_only = False
+        if not self._corrects_only:
+            self._tracked_at = self._x
         rough = [plan for plan in self._reading if not plan.is_fine]
         here = super()._refresh()
         if any(plan.is_fine for plan in rough):  # The cycles so far solved another problem.

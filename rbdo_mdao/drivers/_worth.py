@@ -36,6 +36,9 @@ def note_worth_of_tests(
             for each in plans:
                 stack.enter_context(each.analysis.evaluator.allowing(0))
             space.run(x)
+            for each in plans:
+                if each.nominal_model and each.latest:
+                    stack.enter_context(each.nominal_model.modelled(each.latest.response))
             if (found := problem.solve()).optimal:
                 return float(found.responses.objective)
         return np.nan

@@ -13,7 +13,7 @@ from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao._threads import users_threads
 from rbdo_mdao.evaluation._cache import point_key
 from rbdo_mdao.evaluation._lockstep import Lockstep
-from rbdo_mdao.evaluation._model import BoundModel, Runs, gather
+from rbdo_mdao.evaluation._model import BoundModel, Runs
 from rbdo_mdao.evaluation._progress import Progress
 
 Result = TypeVar("Result")
@@ -53,7 +53,7 @@ class Dispatcher:
 
     def __init__(self, model: BoundModel) -> None:
         self.total = Calls()
-        self.progress = Progress()
+        self.progress = Progress("reliability analysis")
         self._model = model
         self._budgets: list[Callable[[], int]] = []
         self.lockstep = Lockstep(self._serve)
@@ -133,11 +133,7 @@ class Dispatcher:
 
     @users_threads()
     def _run(self, x: Array) -> Runs:
-        if not self.progress.visible:
-            return self._model.run(x)
-        with self.progress.expecting(len(x)):
-            pieces = self.progress.follow(self._model.stream(x))
-            return gather(pieces, len(x), self._model.output_size)
+        return self.progress.run(self._model, x)
 
     def _pause(self) -> None:
         before = replace(self.total)

@@ -1,8 +1,8 @@
 """The model as a function of points, run at most once at each."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from math import prod
 from typing import TypeVar
@@ -20,6 +20,7 @@ from rbdo_mdao.evaluation._failures import failure_reason
 from rbdo_mdao.evaluation._history import History, Run
 from rbdo_mdao.evaluation._model import UNSOLVED_DERIVATIVES, BoundModel, Runs
 from rbdo_mdao.evaluation._noise import NoiseGauge, printed_digits
+from rbdo_mdao.evaluation._progress import Progress
 from rbdo_mdao.evaluation._steps import Differences
 
 Result = TypeVar("Result")
@@ -111,9 +112,21 @@ class Evaluator:
         """Return the stacked results of a function at each row of points, by `together`."""
         return np.array(self.together(partial(function, point) for point in points))
 
+    @property
+    def progress(self) -> Progress:
+        return self._dispatcher.progress
+
+    @contextmanager
+    def counted_in(self, progress: Progress) -> Iterator[None]:
+        before, self._dispatcher.progress = self.progress, progress
+        try:
+            yield
+        finally:
+            self._dispatcher.progress = before
+
     def expecting(self, runs: int) -> AbstractContextManager[None]:
         """Return a context whose batches are shown as one of this many runs."""
-        return self._dispatcher.progress.expecting(runs)
+        return self.progress.expecting(runs)
 
     def values(self, x: Array, *, remember: bool = True, rows: Indices | None = None) -> Array:
         """Return the outputs, shape (n, K), at points of shape (n, M).
@@ -181,6 +194,26 @@ class Evaluator:
         self._history.add_jacobian(x, rows, columns, steps)
         self._tell_of_noise(rows)
         return result
+
+    def examine(self, x: Array, rows: Indices, steps: Stencil) -> tuple[bool | None, str]:
+        """Measure the noise, and say whether the model's own derivatives are right, and why not.
+
+        The answer is None if that is not known. This takes no differences.
+        """
+        self.noise.look(x, rows, steps)
+        if self.differences:
+            return None, "the model gives none that are used"
+        try:
+            own = self._own_rows(x, rows)
+            with np.errstate(all="ignore"):
+                mismatch = self._check.run(x, rows, steps) if np.isfinite(own).all() else None
+        except _UnusableDerivativesError as reason:
+            return False, str(reason)
+        if mismatch is not None:
+            return False, self._describe(mismatch)
+        if not self._check.trusts(self._value(x, rows))[rows].all():
+            return None, "they are not finite here, or the model fails close by"
+        return True, ""
 
     def slope_errors(self, x: Array, row: int, level: float, stencil: Stencil) -> Array:
         """Return the error that noise of this level gives each of an output's derivatives."""

@@ -192,6 +192,10 @@ class BoundModel(ABC):
         """
         return None
 
+    def held(self) -> Iterator[tuple[str, object, str | None]]:
+        """Yield the name, the value and the units of each input that was left at its default."""
+        return iter(())
+
     def open_equalities(self, inputs: Collection[str], ignored: Sequence[str]) -> list[str]:
         """Return the equality constraints that nothing solves, and these inputs may disturb."""
         return []

@@ -333,6 +333,12 @@ def declared_bounds(driver: Driver, name: str, constraint: bool) -> tuple[str | 
     return meta["units"] or source.get("units"), *unscaled_bounds(meta)
 
 
+def objective_units(driver: Driver, name: str) -> str | None:
+    meta = driver._objs[name]
+    source = source_metadata(driver._problem().model, meta["source"]) or {}
+    return meta["units"] or source.get("units")
+
+
 def run_design(driver: Driver, scaled: dict[str, Array]) -> None:
     """Set the design variables, given in the driver's scaling, and run the model."""
     for name, value in scaled.items():
@@ -395,6 +401,14 @@ def setup_arguments(prob: om.Problem) -> dict[str, Any] | None:
 def scipy_result(driver: Driver) -> Any:
     """Return what SciPy gave a ScipyOptimizeDriver in its last run, or None."""
     return getattr(driver, "_scipy_optimize_result", None)
+
+
+def last_totals(driver: Driver) -> Array | None:
+    """Return a ScipyOptimizeDriver's last slopes: objective, nonlinear and linear constraints."""
+    if (totals := getattr(driver, "_grad_cache", None)) is None:
+        return None
+    linear = driver._lincongrad_cache
+    return np.vstack([totals, *(() if linear is None else (linear,))])
 
 
 class AnyOrderScipyDriver(om.ScipyOptimizeDriver):

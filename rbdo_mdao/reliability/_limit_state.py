@@ -109,8 +109,11 @@ class Response:
     def model_inputs(self, u: Array) -> Array:
         """Return the model's input vector at a point, or at each row of points."""
         x = self.transform.to_x(u)
-        fixed = np.broadcast_to(self.p[self.passed], (*x.shape[:-1], self.passed.size))
-        return np.concatenate([x, fixed], axis=-1)
+        if not self.passed.size:
+            return x
+        whole = np.empty((*x.shape[:-1], self.size + self.passed.size))
+        whole[..., : self.size], whole[..., self.size :] = x, self.p[self.passed]
+        return whole
 
     def values(self, u: Array, *, remember: bool = True, rows: Indices | None = None) -> Array:
         """Return every output, or at least `rows`, at each row of `u`; NaN where it failed."""

@@ -3,6 +3,7 @@
 import os
 import runpy
 import sys
+import warnings
 from argparse import ArgumentParser, Namespace
 from ast import literal_eval
 from collections.abc import Callable, Iterator
@@ -13,21 +14,21 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from rbdo_mdao._errors import suggest
-from rbdo_mdao._table import Table
+from rbdo_mdao._errors import ReliabilityWarning, suggest
 
 
 def command() -> tuple[Callable[..., None], Callable[..., None], str]:
     """Return the parser's setup, the executor and the help text, as OpenMDAO asks of a plugin."""
-    return _add_arguments, _execute, "Compare strategies for reliability-based design."
+    return _add_arguments, _execute, "Check a reliability study, or compare strategies on it."
 
 
 def _add_arguments(parser: ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True)
     actions.add_parser("list", help="List the built-in problems, the methods and the drivers.")
+    about = "Try a study's model in a handful of runs, and say what the study will take."
+    _add_problem(actions.add_parser("check", help=about, description=about))
     about = "Optimize one problem by several strategies, and verify each design."
-    add = actions.add_parser("compare", help=about, description=about).add_argument
-    add("problem", metavar="PROBLEM", help="A built-in name, or file.py:function.")
+    add = _add_problem(actions.add_parser("compare", help=about, description=about)).add_argument
     for option in ("methods", "drivers"):
         add(
             f"--{option}",
@@ -36,7 +37,15 @@ def _add_arguments(parser: ArgumentParser) -> None:
             metavar="NAME",
             help=f"The {option} to run; 'openmdao rbdo list' names them.",
         )
-    add(
+    add("--rtol", type=float, default=0.05, help="Relative half-width of the verified intervals.")
+    add("--max-calls", type=int, default=100_000, help="Most runs to verify one mode.")
+    add("--no-verify", action="store_true", help="Skip the verification.")
+    add("--csv", type=Path, metavar="FILE", help="Also write the results to this file.")
+
+
+def _add_problem(parser: ArgumentParser) -> ArgumentParser:
+    parser.add_argument("problem", metavar="PROBLEM", help="A built-in name, or file.py:function.")
+    parser.add_argument(
         "--set",
         nargs="+",
         action="extend",
@@ -44,10 +53,7 @@ def _add_arguments(parser: ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="Arguments of the problem's function, such as marginal=uniform or beta=2.",
     )
-    add("--rtol", type=float, default=0.05, help="Relative half-width of the verified intervals.")
-    add("--max-calls", type=int, default=100_000, help="Most runs to verify one mode.")
-    add("--no-verify", action="store_true", help="Skip the verification.")
-    add("--csv", type=Path, metavar="FILE", help="Also write the results to this file.")
+    return parser
 
 
 def _execute(options: Namespace, user_args: list[str]) -> None:
@@ -56,7 +62,7 @@ def _execute(options: Namespace, user_args: list[str]) -> None:
             _list()
         else:
             with _no_output_folders():
-                _compare(options, user_args)
+                (_check if options.action == "check" else _compare)(options, user_args)
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:  # The user's own file can raise anything.
@@ -65,6 +71,7 @@ def _execute(options: Namespace, user_args: list[str]) -> None:
 
 
 def _list() -> None:
+    from rbdo_mdao._table import Table
     from rbdo_mdao.problems._catalog import _BUILDERS
     from rbdo_mdao.reporting._strategies import DRIVERS, METHODS
 
@@ -79,6 +86,18 @@ def _list() -> None:
         rows.append((name, "design" if "start" in parameters else "analysis", " ".join(variants)))
     print(Table(("problem", "kind", "variants (--set)"), rows))
     print(f"\nmethods: {', '.join(METHODS)}\ndrivers: {', '.join(DRIVERS)}")
+
+
+def _check(options: Namespace, user_args: list[str]) -> None:
+    from rbdo_mdao.study._dry_run import dry_run
+
+    prob = _with_settings(_function(options.problem, user_args), options.set)()
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):  # It lists them.
+        found = dry_run(prob)
+    prob.cleanup()
+    print(found)
+    if found.problems:
+        sys.exit(1)
 
 
 def _compare(options: Namespace, user_args: list[str]) -> None:

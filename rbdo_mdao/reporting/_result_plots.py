@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import openmdao.api as om
 
-from rbdo_mdao.drivers._space import cost_label
+from rbdo_mdao.drivers._space import is_maximized, objective_name
 from rbdo_mdao.reporting._comparison import Comparison
 from rbdo_mdao.reporting._figures import (
     BLUE,
@@ -74,13 +74,13 @@ def plot_convergence(prob: om.Problem) -> "Figure":
     courses = histories(prob)
     if not courses:
         raise ValueError("There is no history to plot: no mode has a target, or nothing has run.")
-    with_cost = courses[0].costs is not None
+    with_cost, name = courses[0].costs is not None, objective_name(prob.driver)
     figure, axes = new_figure(3.0, columns=1 + with_cost)
     for course, colour in zip(courses, COLOURS * len(courses), strict=False):
         axes[-1].plot(course.points, course.worst_margins, "o-", ms=4, c=colour, label=course.label)
         if course.costs:
             axes[0].plot(course.points, course.costs, "o-", ms=4, c=colour)
-            axes[0].set_ylabel(cost_label(prob.driver))
+            axes[0].set_ylabel(name + "\n(maximized)" * is_maximized(prob.driver))
     axes[-1].axhline(0, color="black", lw=0.8)
     axes[-1].set_ylabel("worst margin")
     margins = np.concatenate([course.worst_margins for course in courses])

@@ -19,15 +19,19 @@ from rbdo_mdao.components._checks import (
     target_index,
 )
 from rbdo_mdao.components._declarations import Declaring
+from rbdo_mdao.components._following import following
 from rbdo_mdao.components._nominal import NominalRun
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.components._statements import Requirement
+from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.evaluation._progress import Progress
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
 from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.study._dry_run import DryRun, dry_run, forecast_for
 from rbdo_mdao.study._model import StudyGroup, StudyModel
 from rbdo_mdao.study._start import move_to_deterministic_optimum
 
@@ -172,12 +176,37 @@ class ReliabilityProblem(Declaring, om.Problem):
 
     def run_driver(self, *args: Any, **kwargs: Any) -> Any:
         """Optimize, from the deterministic optimum if the option `start` has it so."""
-        if private.setup_arguments(self) is not None and self._starts_deterministic():
-            options, group = self.driver.options, self._group
-            budget = options["max_calls"] if isinstance(self.driver, VerifiedDriver) else np.inf
-            most = int(min(_START_SHARE * budget, sys.maxsize))
-            move_to_deterministic_optimum(self, group.takeover, group._current_analysis(), most)
-        return super().run_driver(*args, **kwargs)
+        if private.setup_arguments(self) is None:
+            return super().run_driver(*args, **kwargs)  # which says what is missing
+        starts, driver = self._starts_deterministic(), self.driver
+        analysis = self._group._current_analysis()
+        quiet = "disp" in driver.options and not driver.options["disp"]
+        with following([analysis], type(driver).__name__, quiet=quiet) as progress:
+            if starts:
+                self._start_deterministic(progress)
+            progress.enter("optimizing")
+            return super().run_driver(*args, **kwargs)
+
+    def dry_run(self) -> DryRun:
+        """Try the model in a handful of runs, before the study; see `rbdo_mdao.dry_run`."""
+        return dry_run(self)
+
+    def _start_deterministic(self, progress: Progress) -> None:
+        self.final_setup()
+        driver, analysis = self.driver, self._group._current_analysis()
+        budget = driver.options["max_calls"] if isinstance(driver, VerifiedDriver) else np.inf
+        most = int(min(_START_SHARE * budget, sys.maxsize))
+        runs = forecast_for(self)
+        progress.foresee(runs.start, runs.cycles + runs.checks, int(min(budget, sys.maxsize)))
+        progress.enter("finding the deterministic optimum")
+        try:
+            move_to_deterministic_optimum(self, self._group.takeover, analysis, most)
+        except KeyboardInterrupt:
+            driver.result.reset()
+            if isinstance(driver, SequentialDriver):
+                driver._forget_last_run()
+                driver.message = "interrupted before it began. The design is the starting one."
+            raise
 
     def nominal(self) -> om.Problem:
         """Return the factory's Problem, run at this design with random inputs at their means.

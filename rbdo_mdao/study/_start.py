@@ -14,6 +14,8 @@ from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._nominal import NominalRun
 from rbdo_mdao.components._snapshot import Snapshot
+from rbdo_mdao.drivers._space import cost_of
+from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.study._declaring import add_designs, add_responses
 from rbdo_mdao.study._nominal_comp import NominalComp
@@ -49,6 +51,11 @@ def move_to_deterministic_optimum(
             warnings.simplefilter("ignore", om.DerivativesWarning)
             warnings.filterwarnings("ignore", module=r"scipy\.optimize")
             solved = prob.run_driver().success
+        if solved and not private.has_own_objective(study.model):
+            p = analysis.variables.design(
+                {name: prob.get_val(f"rel.{outer_name(name)}") for name in analysis.inputs}
+            )
+            analysis.deterministic = np.where(varied, np.nan, p), cost_of(prob.driver)
         if solved:
             analysis.approach = [*stand_in.differentiated.values()][-_TAUGHT:]
             for name in designs:

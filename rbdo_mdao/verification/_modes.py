@@ -13,6 +13,7 @@ from rbdo_mdao.components._verification import VerifiedMode
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.learning._learner import can_learn
 from rbdo_mdao.reliability.verification._estimator import verify_limit
 from rbdo_mdao.reliability.verification._sampled import Verified
 from rbdo_mdao.verification._cases import likeliest, limits_to_measure
@@ -66,9 +67,20 @@ def verify_modes(analysis: Analysis, sampling: Sampling) -> None:
         pf = max(estimate.pf.value for estimate in latest.estimates[mode.name])
         return _is_bounded_by_its_union(mode), max(sampling.rtol * pf, least) * sampling.learn
 
-    for mode in sorted(analysis.modes.values(), key=turn):
+    progress, modes = analysis.evaluator.progress, sorted(analysis.modes.values(), key=turn)
+    for done, mode in enumerate(modes):
+        runs = runs_to_verify(analysis, sampling.learn)
+        progress.foresee(runs, runs * (len(modes) - done - 1))
+        progress.enter(f"verifying {mode.title!r}")
         latest.verified[mode.name] = _verify_mode(mode, latest, sampling)
     latest.verifications[sampling] = dict(latest.verified)
+
+
+def runs_to_verify(analysis: Analysis, learn: bool) -> int:
+    """Return about how many runs one probability takes, as on the generated benchmarks."""
+    if learn and can_learn(analysis.law, analysis.evaluator):
+        return 25 + 4 * analysis.law.size
+    return 800 + 100 * analysis.law.size
 
 
 def bound_jointly(

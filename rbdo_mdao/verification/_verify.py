@@ -6,6 +6,7 @@ import openmdao.api as om
 
 from rbdo_mdao._errors import ConvergenceWarning
 from rbdo_mdao.components._checks import check_sampling_options
+from rbdo_mdao.components._following import following
 from rbdo_mdao.components._lookup import analyses_of, current_analyses, named_modes
 from rbdo_mdao.components._verification import Verification
 from rbdo_mdao.verification._modes import Sampling, check_size, verify_modes
@@ -47,9 +48,10 @@ def verify(
     check_sampling_options("verify", rtol, max_calls)
     for analysis in analyses_of(prob):
         check_size(analysis, "verify")
-    analyses = current_analyses(prob)
-    for analysis in analyses:
-        verify_modes(analysis, Sampling(rtol, int(max_calls), seed, bool(learn)))
+    with following(analyses_of(prob), "verify"):
+        analyses = current_analyses(prob)
+        for analysis in analyses:
+            verify_modes(analysis, Sampling(rtol, int(max_calls), seed, bool(learn)))
     verified = {}
     for analysis, mode, name in named_modes(analyses):
         assert analysis.latest is not None

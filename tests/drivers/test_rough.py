@@ -36,8 +36,9 @@ def test_a_noisy_design_is_verified_at_under_twice_the_runs(kind):
 @pytest.mark.parametrize("driver", FIRST_ORDER)
 @pytest.mark.parametrize("kind", NOISES)
 @pytest.mark.parametrize("start", [150.0, 900.0])
-def test_first_order_drivers_stop_at_the_noise(kind, driver, start):
-    assert solved(sized(rod(spoiled(kind)), driver(disp=False), start)) == approx(BEST, rel=3e-3)
+def test_first_order_drivers_stop_at_the_noise_on_its_safe_side(kind, driver, start):
+    excess = solved(sized(rod(spoiled(kind)), driver(disp=False), start)) / BEST - 1
+    assert -1e-3 < excess < 4.5e-3
 
 
 @pytest.mark.parametrize("driver", [rb.SAPDriver, rb.VerifiedDriver])

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm
-from support import slsqp
+from support import sized, slsqp
 
 import rbdo_mdao as rb
 from rbdo_mdao import problems
@@ -301,3 +301,15 @@ def test_a_loose_tolerance_still_ends_at_a_feasible_design(driver):
     prob.driver = driver(tol=1e-2, max_cycles=15, disp=False)
     assert prob.setup().run_driver().success
     assert min(prob["g1:margin"], prob["g2:margin"]) > -1e-4
+
+
+@pytest.mark.parametrize("driver", [rb.SAPDriver, rb.VerifiedDriver])
+def test_an_entry_that_starts_far_from_its_target_governs_in_the_end(driver):
+    # At the start the first entry governs and the last is the safest; at the optimum, the reverse.
+    powers, weights = np.linspace(0.2, 3, 60), np.linspace(1, 1.5, 60)
+    model = rb.FunctionModel(lambda load, d: {"s": weights * load / d**powers}, {"s": 60})
+    rel = rb.ReliabilityGroup(model)
+    rel.add_random("load", rb.Normal(mean=1, std=0.1))
+    rel.add_failure_mode("s", upper=1.95, beta=3)
+    assert sized(rel, driver(disp=False), 3.0, lower=0.1)["d"] == approx(1, rel=1e-3)
+    assert rel.result("s").name == "s[59]" and rel.calls.values < 150

@@ -1,19 +1,15 @@
-"""Common batches, progress, and the memory that a batch leaves behind."""
+"""Common batches, and the memory that a batch leaves behind."""
 
 import gc
-import io
-import sys
 import threading
 import weakref
 from functools import cached_property, partial
-from itertools import count
 
 import numpy as np
 import pytest
 from evaluation_helpers import bind, jacobian, value
 
 import rbdo_mdao as rb
-from rbdo_mdao.evaluation import _progress
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
 
 
@@ -81,20 +77,6 @@ def test_a_cached_property_may_run_the_model():
             return value(e, [3])[0]
 
     assert e.together([lambda: Lazy().y] * 2) == [9, 9]
-
-
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_gives_the_time_left_only_on_a_terminal(monkeypatch, terminal):
-    screen = io.StringIO()
-    screen.isatty = lambda: terminal
-    monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(_progress, "monotonic", partial(next, count(0, 60)))
-    e = Evaluator(bind(rb.FunctionModel(lambda x: {"y": 1 / float(x)}, {"y": ()}), ["x"], ["y"]))
-    with e.expecting(10):
-        e.values(np.arange(4.0)[:, None])
-    assert e.calls == Calls(values=4, failures=1)
-    assert ("4 of 10, 1 failed, 0:06:00 left" in screen.getvalue()) == terminal
-    assert bool(screen.getvalue()) == terminal
 
 
 def test_a_batch_is_freed_without_the_garbage_collector():

@@ -3,31 +3,17 @@
 import re
 import subprocess
 import sys
-from html.parser import HTMLParser
 
 import numpy as np
 import openmdao.api as om
 import pytest
 from pytest import approx
+from reports import Page
 from scipy.stats import norm
 from support import group, problem, standard
 
 import rbdo_mdao as rb
 from rbdo_mdao import problems
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += f"{data}|"
 
 
 def solved(driver=None, **options):
@@ -43,12 +29,12 @@ def test_the_report_is_complete_and_runs_nothing():
     before = prob.model.rel.calls
     page = Page(rb.write_report(prob, "out/report.html"))
     assert prob.model.rel.calls == before
-    assert len(page.sources) == 3 and all(s.startswith("data:image/svg") for s in page.sources)
+    assert len(page.sources) == 2 and all(s.startswith("data:image/svg") for s in page.sources)
     verified = prob.driver.verification["g1"]
     for expected in (
         f"{verified.pf:.3e}",
-        "meets: 3",
-        f"{prob['d'][0]:.6g}|0|10|",
+        "Yes. All 3 targets are met",
+        f"{prob['d'][0]:.6g}, {prob['d'][1]:.6g}|0|10|",
         f"|{before.values}|",
     ):
         assert expected in page.text
@@ -58,7 +44,7 @@ def test_a_verification_belongs_to_its_design():
     prob = solved()
     assert "Not every probability is verified" in Page(rb.write_report(prob)).text
     rb.verify(prob)
-    assert "violates: 1" in Page(rb.write_report(prob)).text
+    assert "No. 'g1' fails with a probability of 0.001" in Page(rb.write_report(prob)).text
     prob.set_val("d", [4, 4])
     with pytest.raises(RuntimeError, match="input has changed"):
         rb.write_report(prob)

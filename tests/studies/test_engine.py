@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
+from reports import check_report
 from scipy import stats
 
 import rbdo_mdao as rb
@@ -22,6 +23,7 @@ def test_the_engine_ends_in_a_verified_design(monkeypatch):
     assert study.setup().run_driver().success
     assert [mode.verdict for mode in study.driver.verification.values()] == ["meets", "meets"]
     assert study.calls.failures == 0 and study.calls.values < 80
+    check_report(study, "Yes. All 2 targets", "deterministic optimum", "at most 650", "flight.dTs")
 
     # The compressor's exit temperature depends only on its efficiency and on the weather.
     engine = study.nominal()

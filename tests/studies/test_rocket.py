@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
+from reports import check_report
 
 import rbdo_mdao as rb
 
@@ -55,6 +56,17 @@ def test_collocation_and_solved_segments_end_at_one_true_design(rocket):
     ]
     collocated, solved = map(thrust_of, studies)
     assert collocated == approx(solved, rel=3e-3)
+    text = check_report(
+        studies[0],
+        "Yes. The target is met",
+        "apogee (maximized) is 75.",
+        "less than the 76.5",
+        "In 'burn.q[path]': burn.parameters:thrust 60%",
+        "at most 150|kPa",
+        "Lognormal(mean='burn.parameters:drag', cov=0.08)|0.45|0.036",
+        "are solved for",
+    )
+    assert text.count("burn.q[path][") == 1 and "Warnings" not in text
     flight = studies[0].nominal()
     assert abs(flight.get_val("burn.collocation_constraint.defects:v")).max() < 1e-6
     duration = flight.get_val("burn.t_duration").item()

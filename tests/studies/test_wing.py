@@ -7,6 +7,7 @@ import numpy as np
 import openmdao.api as om
 import pytest
 from pytest import approx
+from reports import check_report
 from scipy import stats
 
 import rbdo_mdao as rb
@@ -48,6 +49,16 @@ def test_verified_wing_is_trimmed_and_at_its_target(wing):
     assert prob.get_val("trim") == approx(0, abs=1e-3)
     assert verified.spar.verdict == "meets"
     assert verified.spar.pf == approx(stats.norm.sf(3), rel=0.2)
+
+    check_report(
+        prob,
+        "Yes. The target is met",
+        "deterministic optimum",
+        "In 'spar': pull_up.",
+        "Weibull(",
+        "correlation 0.5",
+        "if the scatter of",
+    )
 
     sized = wing.optimized(wing.make_problem(2, 2))
     assert sized.get_val("pull_up.usage").item() == approx(1, abs=1e-4)

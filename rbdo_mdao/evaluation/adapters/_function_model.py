@@ -1,7 +1,7 @@
 """A model given as a Python function."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -112,10 +112,11 @@ class _BoundFunction(BoundModel):
         model: FunctionModel,
         inputs: list[Variable],
         outputs: list[Variable],
-        optional: Collection[str],
+        optional: Mapping[str, Any],
     ) -> None:
         super().__init__(inputs, outputs, "auto" if model._jacobian else "fd", model._step)
         self._model, self._arguments = model, {*optional, *self.layout}
+        self._held = {name: value for name, value in optional.items() if name not in self.layout}
         self.points_per_run = None if model._vectorized else 1
         self.shapes_known = all(model._shapes[output.name] is not None for output in outputs)
 
@@ -161,6 +162,9 @@ class _BoundFunction(BoundModel):
 
     def input_named(self, name: str, outputs: Collection[str]) -> str | None:
         return name if name in self._arguments else None
+
+    def held(self) -> Iterator[tuple[str, object, str | None]]:
+        return ((name, value, None) for name, value in self._held.items())
 
     def _call(self, func: Callable[..., Any], batch: Array) -> Any:
         if not self._model._failures:

@@ -106,6 +106,25 @@ class InnerProblem(BoundModel):
             return None
         return dict(zip(self._in.sources, self.layout, strict=True)).get(source, name)
 
+    def held(self) -> Iterator[tuple[str, object, str | None]]:
+        model, names = self._model, private.names_of_sources(self._model)
+        read = {*self._out.sources, *(each.source for each in self._equations)}
+        owners = {source.rpartition(".")[0] for source in read}
+        inputs = (name for name in private.connections(model) if name.rpartition(".")[0] in owners)
+        acting = read | private.upstream(model, inputs)
+        taken = np.r_[self._in.positions.ravel(), self._positions(self._unknowns)]
+        for source in (each for each in private.independent_outputs(model) if each in acting):
+            if (meta := private.source_metadata(model, source)) is None:
+                yield (
+                    names.get(source, source),
+                    private.independent_values(model, [source])[0],
+                    None,
+                )
+            elif "openmdao:indep_var" in meta["tags"]:
+                left = np.setdiff1d(private.output_positions(model, source), taken)
+                if left.size:
+                    yield names.get(source, source), self._initial[1][left], meta["units"]
+
     def open_equalities(self, inputs: Collection[str], ignored: Sequence[str]) -> list[str]:
         equalities = self._optimization.equalities
         closed = [*self._equations, *selected(ignored, equalities, "nominal_only", "equality")]
@@ -152,9 +171,8 @@ class InnerProblem(BoundModel):
             yield product
 
     def _positions(self, quantities: Iterable[Quantity]) -> Indices:
-        return np.concatenate(
-            [private.output_positions(self._model, q.source)[q.entries] for q in quantities]
-        )
+        own = [private.output_positions(self._model, q.source)[q.entries] for q in quantities]
+        return np.concatenate([np.zeros(0, np.intp), *own])
 
     def _acted_on(self, sources: Iterable[str]) -> set[str]:
         """Return the outputs that these may change, through the solve too."""

@@ -49,7 +49,9 @@ class Curvature:
         else:
             vectors = [miss + along, miss - along, along]
             weights = [size / 2, -size / 2, -size * cosine]
-        return _diagonalized(np.column_stack([self.basis, *vectors]), np.r_[self.weights, weights])
+        return _diagonalized(
+            np.column_stack([self.basis, *vectors]), np.concatenate([self.weights, weights])
+        )
 
     def newton_step(self, normal: Array, shift: float, force: Array) -> Array:
         """Solve ``(shift I + H) step = force`` in the plane across the unit vector `normal`.
@@ -68,6 +70,9 @@ def _diagonalized(vectors: Array, weights: Array) -> Curvature:
     """Return a weighted sum of outer products by its largest eigenpairs."""
     if not weights.size:
         return Curvature(vectors, weights)
+    if len(vectors) <= min(weights.size, _MAX_RANK):  # The matrix itself is no larger.
+        values, rotation = np.linalg.eigh((vectors * weights) @ vectors.T)
+        return Curvature(rotation, values)
     q, r = np.linalg.qr(vectors)
     values, rotation = np.linalg.eigh((r * weights) @ r.T)
     keep = np.argsort(-abs(values))[:_MAX_RANK]

@@ -7,6 +7,7 @@ superlinear, and a line search makes them converge where those two cycle.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -61,11 +62,11 @@ class Point:
         """The angle by which noise, and the long steps against it, may have turned the gradient."""
         return min(_PLAY * max(self.blur.slope, np.sqrt(self.blur.value) / 4), _MOST_PLAY)
 
-    @property
+    @cached_property
     def radius(self) -> float:
         return float(norm(self.u))
 
-    @property
+    @cached_property
     def slope(self) -> float:
         return float(norm(self.gradient))
 

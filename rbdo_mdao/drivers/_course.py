@@ -31,6 +31,7 @@ class _Seen:
     x: Array
     objective: float
     settled: bool
+    cost: float
 
 
 class FeasibleDesigns:
@@ -39,9 +40,14 @@ class FeasibleDesigns:
     def __init__(self) -> None:
         self._seen: list[_Seen] = []
 
-    def add(self, x: Array, objective: float, *, settled: bool) -> None:
-        """`settled` is whether the worst cases behind that finding had converged."""
-        self._seen.append(_Seen(x, objective, settled))
+    def add(self, x: Array, objective: float, cost: float, *, settled: bool) -> None:
+        """`cost` is the objective unscaled; `settled`, whether the worst cases had converged."""
+        self._seen.append(_Seen(x, objective, settled, cost))
+
+    def best(self) -> tuple[Array, float] | None:
+        """Return the cheapest, among the settled ones if there are any, and its cost."""
+        best = min(self._seen, key=lambda each: (not each.settled, each.objective), default=None)
+        return (best.x, best.cost) if best else None
 
     def clear(self) -> None:
         self._seen.clear()

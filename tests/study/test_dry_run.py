@@ -1,0 +1,118 @@
+"""`dry_run`, and `openmdao rbdo check`."""
+
+import subprocess
+import sys
+
+import numpy as np
+import openmdao.api as om
+import pytest
+import user_problems
+from pytest import approx
+from support import group, problem
+from user_problems import Rod
+
+import rbdo_mdao as rb
+from rbdo_mdao import problems
+
+LOAD = {"load": rb.Normal(mean=100, std=10)}
+
+
+def rod():
+    study = rb.ReliabilityProblem(user_problems.rod, rb.VerifiedDriver(disp=False))
+    study.add_random("tie.load", rb.Gumbel(cov=0.16))
+    study.require("tie.stress", pf=1e-3)
+    return study
+
+
+def test_it_lists_names_and_units_in_a_handful_of_runs_and_changes_nothing():
+    study, plain = rod(), rod()
+    found = study.dry_run()
+    assert found.runs == study.calls.values <= 10
+    assert (found.derivatives, found.noise, found.problems) == ("right", {}, ())
+    rows = [" ".join(line.split()) for line in str(found).splitlines()]
+    assert "tie.load kN Gumbel(mean='tie.load', cov=0.16) 50" in rows
+    assert "tie.stress tie.stress MPa at most 250 100" in rows
+    assert study.get_val("tie.area", "mm**2") == approx(500)
+    with pytest.raises(RuntimeError, match="run_model"):
+        study.result("tie.stress")
+    assert study.run_driver().success and plain.setup().run_driver().success
+    assert study["tie.area"] == approx(plain["tie.area"], rel=2e-3)
+    assert 1 / 3 < study.calls.values / found.likely_runs < 3
+
+
+def test_wrong_derivatives_are_named(monkeypatch):
+    right = Rod.compute_partials
+
+    def wrong(self, inputs, partials):
+        right(self, inputs, partials)
+        partials["stress", "load"] *= 1.1
+
+    monkeypatch.setattr(Rod, "compute_partials", wrong)
+    found = rod().dry_run()
+    assert found.derivatives == "wrong" and "'tie.stress' are wrong" in found.problems[0]
+    monkeypatch.undo()
+    assert found.likely_runs > rod().dry_run().likely_runs
+
+
+def test_rounding_and_the_time_of_a_run(monkeypatch):
+    now = [0.0]
+
+    def g(load):
+        now[0] += 30
+        return float(f"{500 - load**1.2:.6g}")
+
+    monkeypatch.setattr("rbdo_mdao.study._dry_run.perf_counter", lambda: now[0])
+    found = rb.dry_run(problem(group(g, LOAD)))
+    assert found.derivatives == "absent" and found.runs <= 20
+    assert found.noise["g"] == approx(1e-3 / np.sqrt(12), rel=0.6)
+    assert "rounded to 6 digits" in str(found)
+    assert found.seconds_per_run == 30 and found.likely_seconds == 30 * found.likely_runs
+
+
+def test_many_inputs_take_no_more_runs():
+    many = {"x": rb.Normal(mean=np.ones(500), std=0.1)}
+    assert rb.dry_run(problem(group(lambda x: 600 - x.sum(), many))).runs <= 10
+
+
+def test_a_model_that_fails_is_reported_and_not_raised(monkeypatch):
+    def fail(*_):
+        raise om.AnalysisError("no <mesh>")
+
+    monkeypatch.setattr(Rod, "compute", fail)
+    found = rod().dry_run()
+    assert "no <mesh>" in found.problems[0] and not found.likely_runs
+    assert "<mesh>" not in found._repr_html_()
+
+
+def test_inputs_that_another_discipline_computes_are_used():
+    prob = om.Problem(reports=False)
+    prob.model.add_subsystem("loads", om.ExecComp("mean = 40 * lever", lever=2.0), promotes=["*"])
+    rel = group(lambda load: 150 - load, {"load": rb.Normal(mean="mean", std=5)})
+    prob.model.add_subsystem("rel", rel, promotes=["*"])
+    assert str(rb.dry_run(prob)).splitlines()[4].split()[-1] == "70"
+
+
+def test_results_outlast_it():
+    prob = problems.three_constraint().setup()
+    prob.run_driver()
+    before = prob.model.rel.result("g1").margin
+    rb.dry_run(prob)
+    assert prob.model.rel.result("g1").margin == before
+
+
+def test_the_command_fails_for_what_should_be_mended(tmp_path):
+    (tmp_path / "rod.py").write_text("""
+import openmdao.api as om, rbdo_mdao as rb
+def build(mean=100):
+    rel = rb.ReliabilityGroup(lambda: om.ExecComp("stress = 2 * load"))
+    rel.add_random("load", rb.Normal(mean=mean, std=10))
+    rel.add_failure_mode("stress", upper=300)
+    return om.Problem(rel)
+""")
+    command = [sys.executable, "-m", "openmdao.utils.om", "rbdo", "check", "rod.py:build"]
+    good, bad = (
+        subprocess.run(command + more, capture_output=True, text=True, timeout=120, check=False)
+        for more in ([], ["--set", "mean=forgotten"])
+    )
+    assert good.returncode == 0 and "the model's own are right" in good.stdout
+    assert bad.returncode == 1 and "Mend first: the input 'forgotten'" in bad.stdout
