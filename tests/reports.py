@@ -25,6 +25,7 @@ class Page(HTMLParser):
 def check_report(prob, *phrases, fine=True):
     """Return the text of a Problem's report, which has these phrases and the right banner."""
     page = Page(rb.write_report(prob))
-    assert [phrase for phrase in phrases if phrase not in page.text] == []
+    missing = [phrase for phrase in phrases if phrase not in page.text]
+    assert not missing, f"{missing} not in {page.text}"
     assert ("summary doubt" not in page.classes) == fine
     return page.text

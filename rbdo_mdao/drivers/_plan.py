@@ -209,6 +209,13 @@ class Plan:
             return index - shift - self._reserves.get(entry.label, RESERVE) - entry.target
         return self._frozen_estimate(entry, response).index.value - entry.target
 
+    def rate_of(self, entry: Entry) -> float | None:
+        """Return how fast a tracked entry's margin falls as its target rises."""
+        if self.latest is None or not (tracked := self.tracked.get(entry.label)) or tracked.crowd:
+            return None
+        pairs = tracked.pairs(entry.seen(self.latest.response))
+        return min((tracker for _, tracker in pairs), key=lambda tracker: tracker.margin).rate
+
     def follow(self, label: str, regions: list[Array]) -> bool:
         """Track an entry's failure regions around these points, and return whether one is new."""
         if self.latest is None or label not in self.tracked:

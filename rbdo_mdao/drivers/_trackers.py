@@ -207,6 +207,11 @@ class Tracker:
         return self._radius + g / self._scale - self._allowance, 1 / self._scale
 
     @property
+    def rate(self) -> float:
+        """How fast the frozen margin falls as the target rises."""
+        return self._run.slope / self._scale
+
+    @property
     def _allowance(self) -> float:
         """By how much noise may flatter the index."""
         blur = self._run.noise.over(self._scale)

@@ -80,6 +80,8 @@ class Estimate:
     clipped: bool = False
     #: By how much the model's noise may have moved the index.
     blur: float = 0.0
+    #: How fast `index` less the target falls as the target rises. It is 1 for the index proper.
+    rate: float = 1.0
     #: Where it depends on the unknowns, how.
     worst: "WorstCase | None" = None
 

@@ -7,8 +7,10 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._described import Record
 from rbdo_mdao.components._lookup import analyses_of, reliability_comps
+from rbdo_mdao.components._mode import Mode
 from rbdo_mdao.drivers._move_limits import MoveLimits
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import (
@@ -48,10 +50,22 @@ class Optimum:
             return bool(driver.message)
         return bool(driver.supports["optimization"] and driver.result.model_evals)
 
-    def price_of(self, path: str, mode: str) -> float | None:
+    def price_of(self, analysis: Analysis, mode: Mode) -> float | None:
         """Return by how much the objective worsens for each unit of a mode's target index."""
-        own = [self.constraints[n] for n in self._margins[path, mode] if n in self.constraints]
-        return float(sum(each.sum() for each in own)) if own else None
+        names = self._margins[analysis.path, mode.name]
+        own = [self.constraints[name] for name in names if name in self.constraints]
+        if not own or analysis.latest is None:
+            return None
+        rates = np.array([each.rate for each in analysis.latest.estimates[mode.name]])
+        plans = self._driver._plans if isinstance(self._driver, SequentialDriver) else []
+        for plan in (plan for plan in plans if plan.analysis is analysis):
+            rates[:] = [
+                plan.rate_of(e) or rate for e, rate in zip(mode.entries, rates, strict=True)
+            ]
+        # A system has one rate for all its rows, and the user's own constraint may pick some.
+        return float(
+            sum(np.sum(p * (rates if p.size == rates.size else rates.mean())) for p in own)
+        )
 
     def record(self) -> Record:
         driver, margins = self._driver, {name for own in self._margins.values() for name in own}

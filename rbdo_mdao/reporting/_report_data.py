@@ -84,7 +84,7 @@ def _modes(prob: om.Problem, optimum: Optimum) -> list[Record]:
         else:
             own = driver.verification if isinstance(driver, VerifiedDriver) and unmoved else {}
             verified = own.get(name)
-        price = optimum.price_of(analysis.path, mode.name)
+        price = optimum.price_of(analysis, mode)
         records.append(mode_record(analysis, mode, name, verified, price))
     return records
 

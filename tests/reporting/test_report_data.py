@@ -54,12 +54,14 @@ def test_what_a_change_is_worth_has_the_closed_form(driver):
     }
 
 
-def test_worth_agrees_with_optimizing_again_for_dependent_inputs_and_a_maximized_objective():
+@pytest.mark.parametrize("driver", [rb.SAPDriver, slsqp])
+@pytest.mark.parametrize("method", [rb.PMA(), rb.FORM()], ids=["PMA", "FORM"])
+def test_worth_agrees_with_optimizing_again_for_dependent_inputs_and_a_maximum(driver, method):
     def solved(beta=3.0, narrow=1.0):
         model = rb.FunctionModel(
             lambda a, b, r, d: {"g": r - d * (a + b), "h": 900 - r}, ["g", "h"]
         )
-        rel = rb.ReliabilityGroup(model)
+        rel = rb.ReliabilityGroup(model, method)
         rel.add_random("a", rb.Gumbel(mean=3, std=0.6 * narrow))
         rel.add_random("b", rb.Normal(mean=5, std=0.5))
         rel.add_random("r", rb.Lognormal(mean=80, cov=0.08))
@@ -67,7 +69,7 @@ def test_worth_agrees_with_optimizing_again_for_dependent_inputs_and_a_maximized
         rel.add_parameter("d", 3.0)
         for name in "gh":
             rel.add_failure_mode(name, beta=beta)
-        prob = om.Problem(driver=rb.SAPDriver(disp=False), reports=False)
+        prob = om.Problem(driver=driver(disp=False), reports=False)
         prob.model.add_subsystem("rel", rel, promotes=["*"])
         prob.model.add_subsystem("use", om.ExecComp("payload = 7 * d", d=3.0), promotes=["*"])
         prob.model.add_design_var("d", lower=1, upper=20, ref0=1, ref=9)
@@ -119,8 +121,7 @@ def test_every_kind_of_assumption_is_stated_and_the_json_has_the_same():
     rel.add_random("gust", rb.fit(stats.norm(9, 2).rvs(30, random_state=0), "Normal"))
     rel.add_random("count", stats.gamma(3))
     rel.correlate(["load", "count"], 0.25)
-    rel.add_random("field", rb.Normal(mean=np.ones(6), std=0.1))
-    rel.add_random_field("field", np.linspace(0, 1, 6), 0.5)
+    rel.add_random_field("field", rb.Normal(mean=1, std=0.1), np.linspace(0, 1, 6), 0.5)
     rel.add_random("wear", rb.Interval(1.0, 1.2))
     rel.add_failure_mode("stress", upper=rb.Normal(mean=140, std=5), pf=1e-3, confidence=0.9)
     rel.add_failure_mode("sag", lower=1.25, upper=187.25)
@@ -209,3 +210,16 @@ def test_a_failed_run_has_a_report_that_says_why(driver, options, cause):
         prob.setup().run_driver()
     text = check_report(prob, "Not known.", "failed: ", cause, "Normal(", fine=False)
     assert "Yes." not in text and "would be worth" not in text
+
+
+def test_the_price_of_a_union_agrees_with_optimizing_again():
+    def solved(beta):
+        study = rb.ReliabilityProblem(lambda: user_problems.cantilever(6), rb.SAPDriver(disp=False))
+        study.add_random("load", rb.Gumbel(cov=0.2))
+        study.require("stress", beta=beta)
+        assert study.setup().run_driver().success
+        return rb.report_data(study)
+
+    low, middle, high = map(solved, (2.9, 3.0, 3.1))
+    rise = high["optimization"]["objective"]["value"] - low["optimization"]["objective"]["value"]
+    assert middle["modes"][0]["worth"]["per_index"] == approx(rise / 0.2, rel=0.05)

@@ -152,7 +152,7 @@ def _worth_repeating(y: Array, limits: Sequence[Limits]) -> list[int]:
     nearest = list(dict.fromkeys(int(np.argmin(gap)) for gap in sorted(gaps, key=np.min)))
     scores = np.nan_to_num((y - middle) / spread)
     others = [0, int(np.argmin(scores.min(axis=1))), int(np.argmax(scores.max(axis=1))), len(y) - 1]
-    count = max(len(nearest) + 1, len(y) // _SHARE)
+    count = max(len(nearest) + (len(y) >= 2 * _SHARE), len(y) // _SHARE, 1)
     return list(dict.fromkeys([*nearest[: _MOST - 1], *others]))[: min(count, _MOST)]
 
 

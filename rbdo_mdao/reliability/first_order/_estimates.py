@@ -201,7 +201,8 @@ def secant_index(
         d_centre, d_point = limit.sensitivity(centre.u), limit.sensitivity(point.u)
         return radius * (centre.g / drop * d_point - point.g / drop * d_centre) / drop
 
-    return _estimate(found, Value(radius + radius * point.g / drop, derivative))
+    estimate = _estimate(found, Value(radius + radius * point.g / drop, derivative))
+    return replace(estimate, rate=radius * point.slope / drop)
 
 
 def steepened(estimate: Estimate, finder: Finder, memory: Memory) -> Estimate:
