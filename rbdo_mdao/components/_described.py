@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._table import figures
@@ -19,6 +20,7 @@ from rbdo_mdao.reliability._limit_state import Response
 Record = dict[str, Any]
 
 _SAMPLES, _NUMBERS = (256, 8192), 2**22  # The samples of a law, and of all their entries at most.
+_PAIRED = 256  # So many variables are spread evenly in pairs too, which dependent ones need.
 _BARS = 32
 _LONGEST_TEXT = 80
 
@@ -26,11 +28,9 @@ _LONGEST_TEXT = 80
 def random_inputs(analysis: Analysis, response: Response) -> Iterator[Record]:
     """Yield each uncertain input's law, and its figures from stratified samples at a design."""
     declared, variables = analysis.declared, analysis.variables
-    count = int(
-        np.clip(_NUMBERS // sum(v.default.size for v in variables.declared.values()), *_SAMPLES)
-    )
-    levels = np.tile(ndtri((np.arange(count) + 0.5) / count)[:, None], response.size)
-    u = np.random.default_rng(0).permuted(levels, axis=0)
+    entries = sum(each.default.size for each in variables.declared.values())
+    count = 2 ** int(np.log2(np.clip(_NUMBERS // entries, *_SAMPLES)))
+    u = _stratified(count, response.size)
     samples, means = by_variable(analysis, response.model_inputs(u)), means_of(analysis, response)
     for name in (*declared.random, *declared.limits):
         own = samples[name].reshape(count, -1)
@@ -51,6 +51,14 @@ def random_inputs(analysis: Analysis, response: Response) -> Iterator[Record]:
         yield record
 
 
+def _stratified(count: int, size: int) -> Array:
+    """Return normal points, with one in the middle of each of `count` strata of every variable."""
+    rng, paired = np.random.default_rng(0), min(size, _PAIRED)
+    strata = rng.permuted(np.tile(np.arange(count)[:, None], size), axis=0)
+    strata[:, :paired] = count * qmc.Sobol(paired, seed=rng).random(count)
+    return ndtri((strata + 0.5) / count)
+
+
 def means_of(analysis: Analysis, response: Response) -> dict[str, Array]:
     """Return each declared variable's value in the nominal run."""
     return {n: v[0] for n, v in by_variable(analysis, NominalRun(response).x[None]).items()}
@@ -66,7 +74,8 @@ def dependence_of(analysis: Analysis) -> Iterator[Record]:
     declared = analysis.declared
     for each in declared.dependence:
         if isinstance(each, Correlation):
-            yield {"variables": each.names, "kind": f"correlation {show(np.round(each.rho, 6))}"}
+            rho = show(np.asarray(np.round(each.rho, 6)))
+            yield {"variables": each.names, "kind": f"correlation {rho}"}
         else:
             yield {"variables": each.names, "kind": repr(each.copula)}
     for joint in declared.joints:

@@ -44,7 +44,7 @@ def mode_record(
     result = result_of(analysis, mode.name, analysis.latest)
     estimates = analysis.latest.estimates[mode.name]
     worst = estimates[[entry.label for entry in mode.entries].index(result.name)]
-    indices = [each.value for each in worst.members] or [each.index.value for each in estimates]
+    indices = [each.value for each in worst.members] or [each.beta.value for each in estimates]
     if result.target_beta is not None:
         record["target"] = float(ndtr(-result.target_beta))
     record["estimate"] = _estimate(result) | {"index_by_entry": indices}

@@ -151,6 +151,7 @@ def test_every_kind_of_assumption_is_stated_and_the_json_has_the_same():
     for each in (stored, data):
         del each["record"]["written"]
     assert stored == data and rel.calls == before
+    assert stored["modes"][1]["estimate"]["index_by_entry"] == approx(prob.get_val("sag:beta"))
     load = stored["assumptions"][0]["random"][0]
     scale = 8 * np.sqrt(6) / np.pi
     law = stats.gumbel_r(51.5 - np.euler_gamma * scale, scale)
