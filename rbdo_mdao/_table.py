@@ -50,6 +50,11 @@ def _inert(cell: object) -> object:
     return f"'{cell}" if risky else cell
 
 
+def rounded(number: float) -> str:
+    """Return three digits of a number, with no exponent below a million: 5330, and not 5.33e+03."""
+    return f"{float(f'{number:.3g}') + 0.0:g}"
+
+
 def figures(values: ArrayLike | None, digits: int = 6) -> str:
     """Return a number, a few numbers, or the range of many. Nothing, or no bound, is a dash."""
     flat = np.ravel(np.asarray(values, dtype=float)) + 0.0

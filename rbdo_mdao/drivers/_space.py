@@ -247,5 +247,5 @@ def objective_name(driver: Driver) -> str:
 
 def cost_of(driver: Driver) -> float:
     """Return the objective's present value, without the driver's scaling."""
-    objective = next(iter(driver.get_objective_values(driver_scaling=False).values()))
+    objective = next(iter(private.declared_values(driver)[1].values()))
     return float(np.ravel(objective)[0])

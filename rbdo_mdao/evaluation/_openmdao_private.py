@@ -333,6 +333,25 @@ def declared_bounds(driver: Driver, name: str, constraint: bool) -> tuple[str | 
     return meta["units"] or source.get("units"), *unscaled_bounds(meta)
 
 
+def declared_values(driver: Driver) -> list[dict[str, Array]]:
+    """Return the design variables, objectives and constraints, unscaled, in declared units."""
+    getters = (
+        driver.get_design_var_values,
+        driver.get_objective_values,
+        driver.get_constraint_values,
+    )
+    if _BOUNDS_ARE_UNSCALED:
+        return [get(driver_scaling=False) for get in getters]
+    # These versions convert the units only together with the scaling.
+    return [
+        {
+            name: own / scaling(metas[name])[1] - scaling(metas[name])[0]
+            for name, own in get().items()
+        }
+        for get, metas in zip(getters, declared_optimization(driver), strict=True)
+    ]
+
+
 def objective_units(driver: Driver, name: str) -> str | None:
     meta = driver._objs[name]
     source = source_metadata(driver._problem().model, meta["source"]) or {}

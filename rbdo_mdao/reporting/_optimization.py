@@ -69,16 +69,14 @@ class Optimum:
 
     def record(self) -> Record:
         driver, margins = self._driver, {name for own in self._margins.values() for name in own}
-        values = driver.get_constraint_values(driver_scaling=False)
+        variables, _, values = private.declared_values(driver)
         return {
             "driver": type(driver).__name__ if self.has_run else None,
             "success": bool(driver.result.success) if self.has_run else None,
             "message": driver.message if isinstance(driver, SequentialDriver) else "",
             "unmet": unmet_constraint(driver) if self.has_run and driver.result.success else None,
             "objective": self._objective(),
-            "variables": [
-                *self._entries(driver.get_design_var_values(driver_scaling=False), False)
-            ],
+            "variables": [*self._entries(variables, False)],
             "constraints": [
                 *self._entries({n: v for n, v in values.items() if n not in margins}, True)
             ],

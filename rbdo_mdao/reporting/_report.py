@@ -28,7 +28,8 @@ h3 { font-size: 1.05em; margin: 1.3em 0 0.3em; }
 p { margin: 0.4em 0; }
 table { border-collapse: collapse; margin: 0.8em 0; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.25em 1.1em 0.25em 0; text-align: left; border-bottom: 1px solid #e4e4e4; }
-td:first-child { overflow-wrap: anywhere; min-width: 7em; }
+td:first-child { overflow-wrap: anywhere; min-width: 14em; }
+td:nth-child(2) { overflow-wrap: anywhere; min-width: 6em; }
 img { max-width: 100%; }
 svg { font-size: 10px; fill: #555; vertical-align: middle; }
 .summary, .answer { margin: 0.6em 0; padding: 0.5em 1em; border-left: 5px solid #888;

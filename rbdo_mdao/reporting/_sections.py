@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 from scipy.special import ndtri
 
-from rbdo_mdao._table import FEW, Markup, Table, figures
+from rbdo_mdao._table import FEW, Markup, Table, figures, rounded
 from rbdo_mdao.components._described import Record
 from rbdo_mdao.reporting import _sketches as sketches
 from rbdo_mdao.reporting._mode_records import TIGHTER
@@ -160,8 +160,8 @@ def _evidence(mode: Record) -> Iterator[str]:
     found = [
         f"{words} {estimate[key]:.4g}" for key, words in names.items() if estimate[key] is not None
     ]
-    if estimate["margin"] is not None:
-        found.append(f"margin {round(estimate['margin'], 3) + 0.0:.3f} in the index")
+    if estimate["margin"] is not None and estimate["beta"] is None:
+        found.append(f"a margin of {round(estimate['margin'], 3) + 0.0:.3f} in the index")
     yield f"Its own method, {estimate['method']} ({estimate['status']}), gives {', '.join(found)}."
     if estimate["worst_case"]:
         case = "; ".join(
@@ -186,7 +186,7 @@ def worth(data: Record) -> str:
     def change(loss: float) -> str:
         amount = -loss if objective["maximized"] else loss
         share = f" ({amount / abs(objective['value']):+.2%})" if objective["value"] else ""
-        return f"{amount:+.3g}{share}"
+        return f"{'+' * (amount > 0)}{rounded(amount)}{share}"
 
     targets = [(m["name"], *map(change, m["worth"]["target_times"].values())) for m in priced]
     scatter: dict[str, float] = {}
@@ -220,12 +220,18 @@ def design(data: Record) -> str:
             _array(each["value"], [each["lower"], each["upper"]]),
             figures(each["lower"]),
             figures(each["upper"]),
-            f"{price:.3g}" if price else "-",
+            rounded(price) if price else "-",
         )
 
-    optimization, rest = data["optimization"], ("value", "lower", "upper", "gain per unit eased")
-    return table(("design variable", *rest), map(row, optimization["variables"])) + table(
-        ("constraint without scatter", *rest), map(row, optimization["constraints"])
+    def listed(title: str, records: list[Record]) -> str:
+        rows = [*map(row, records)]
+        count = 5 if any(each[-1] != "-" for each in rows) else 4
+        heading = (title, "value", "lower", "upper", "gain per unit eased")
+        return table(heading[:count], [each[:count] for each in rows])
+
+    optimization = data["optimization"]
+    return listed("design variable", optimization["variables"]) + listed(
+        "constraint without scatter", optimization["constraints"]
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._table import rounded
 from rbdo_mdao.reporting._figures import BLUE, GREY, RED
 
 _MOST_POINTS = 400
@@ -64,7 +65,7 @@ def _points(x: ArrayLike, y: ArrayLike) -> str:
 
 
 def _text(x: float, y: float, number: float, anchor: str = "start") -> str:
-    return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{number + 0.0:.3g}</text>'
+    return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{rounded(number)}</text>'
 
 
 def _svg(width: int, height: int, body: str) -> str:

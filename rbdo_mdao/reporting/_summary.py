@@ -1,9 +1,10 @@
 """The three answers with which a report opens: is it safe, what does it cost, and why."""
 
-from rbdo_mdao._table import figures
+from rbdo_mdao._table import figures, rounded
 from rbdo_mdao.components._described import Record
 
 _NAMED = 3  # modes, and variables of each
+_MISSED = 2.0  # times its target, for an estimate that verifying is unlikely to overturn
 _MINOR = 0.05  # A variable with less importance goes unnamed.
 
 
@@ -30,8 +31,11 @@ def _safety(modes: list[Record]) -> tuple[str, str]:
     if bad := by_verdict["violates"]:
         return "unsafe", f"No. {_measured(bad[0])}{_more(bad, 'misses its target too')}"
     if unverified:
+        short = [m["name"] for m in targeted if not m["verified"] and _nearness(m) > _MISSED]
+        answer = f"Probably not. The estimate misses the target for {_listed(short)}."
         return "unverified", (
-            "Not known. Not every probability is verified: call verify before you rely on "
+            f"{answer if short else 'Not known.'} "
+            "Not every probability is verified: call verify before you rely on "
             f"{_listed(unverified)}."
         )
     if unsure := by_verdict["undecided"]:
@@ -45,19 +49,22 @@ def _safety(modes: list[Record]) -> tuple[str, str]:
             answer, mend = "Not known.", "It takes more runs to tell."
         return "undecided", f"{answer} {_measured(unsure[0])}{more} {mend}"
     if good := by_verdict["meets"]:
-        which = "The target is met" if len(good) == 1 else f"All {len(good)} targets are met"
+        few = {1: "The target is met", 2: "Both targets are met"}
+        which = few.get(len(good), f"All {len(good)} targets are met")
         return "safe", f"Yes. {which} on the model itself. {_measured(good[0])}"
     if not modes:
         return "no target", "No failure mode is declared."
-    short = [mode["name"] for mode in modes if not mode["verified"]["converged"]]
+    wide = [mode["name"] for mode in modes if not mode["verified"]["converged"]]
     likeliest = _measured(max(modes, key=lambda mode: mode["verified"]["pf"]))
-    if short:
-        return "undecided", f"No target is set, and {_listed(short)} could not be measured closely."
+    if wide:
+        return "undecided", f"No target is set, and {_listed(wide)} could not be measured closely."
     return "no target", f"No target is set. {likeliest}"
 
 
 def _measured(mode: Record) -> str:
     true = mode["verified"]
+    if tuple(true["interval"]) == (0, 1):
+        return f"{mode['name']!r} has not been measured."
     text = "{!r} fails with a probability of {:.3g} (95% interval {:.3g} to {:.3g})".format(
         mode["name"], true["pf"], *true["interval"]
     )
@@ -113,11 +120,11 @@ def _cost(optimization: Record) -> str:
     if deterministic["source"] == "extrapolated":
         return (
             f"{text} The deterministic optimum was not solved for; extrapolating from this design "
-            f"puts it at roughly {base:.3g}{units}."
+            f"puts it at roughly {rounded(base)}{units}."
         )
     share = f" ({abs(value / base - 1):.1%})" if base * value > 0 else ""
     return (
-        f"{text} That is {figures(abs(value - base), 3)}{units}{share} "
+        f"{text} That is {rounded(abs(value - base))}{units}{share} "
         f"{'more' if value >= base else 'less'} than the {figures(base, 5)}{units} of the "
         "deterministic optimum."
     )

@@ -209,7 +209,8 @@ def test_a_failed_run_has_a_report_that_says_why(driver, options, cause):
     prob.driver = driver(disp=False, **options)
     with pytest.warns(rb.ConvergenceWarning):
         prob.setup().run_driver()
-    text = check_report(prob, "Not known.", "failed: ", cause, "Normal(", fine=False)
+    text = check_report(prob, "failed: ", cause, "Normal(", fine=False)
+    assert "enough?|Not known." in text or "enough?|Probably not." in text
     assert "Yes." not in text and "would be worth" not in text
 
 
@@ -224,3 +225,12 @@ def test_the_price_of_a_union_agrees_with_optimizing_again():
     low, middle, high = map(solved, (2.9, 3.0, 3.1))
     rise = high["optimization"]["objective"]["value"] - low["optimization"]["objective"]["value"]
     assert middle["modes"][0]["worth"]["per_index"] == approx(rise / 0.2, rel=0.05)
+
+
+def test_a_design_that_is_far_from_its_target_is_not_just_unknown():
+    study = rb.ReliabilityProblem(user_problems.rod, rb.VerifiedDriver(disp=False))
+    study.add_random("tie.load", rb.Gumbel(cov=2.5))
+    study.require("tie.stress", pf=1e-9)
+    with pytest.warns(rb.ConvergenceWarning):
+        study.setup().run_driver()
+    check_report(study, "Probably not.", "no feasible design", "Widen the bounds", fine=False)

@@ -23,7 +23,10 @@ def test_the_engine_ends_in_a_verified_design(monkeypatch):
     assert study.setup().run_driver().success
     assert [mode.verdict for mode in study.driver.verification.values()] == ["meets", "meets"]
     assert study.calls.failures == 0 and study.calls.values < 80
-    check_report(study, "Yes. All 2 targets", "deterministic optimum", "at most 650", "flight.dTs")
+    check_report(study, "Yes. Both targets", "deterministic optimum", "at most 650", "flight.dTs")
+    variables = {each["name"]: each for each in rb.report_data(study)["optimization"]["variables"]}
+    assert variables["T4"]["units"] == "degK"
+    assert variables["T4"]["value"] == approx(study.get_val("T4", "degK"))
 
     # The compressor's exit temperature depends only on its efficiency and on the weather.
     engine = study.nominal()
