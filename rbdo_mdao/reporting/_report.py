@@ -29,7 +29,7 @@ p { margin: 0.4em 0; }
 table { border-collapse: collapse; margin: 0.8em 0; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.25em 1.1em 0.25em 0; text-align: left; border-bottom: 1px solid #e4e4e4; }
 td:first-child { overflow-wrap: anywhere; min-width: 14em; }
-td:nth-child(2) { overflow-wrap: anywhere; min-width: 6em; }
+.laws td:nth-child(2) { overflow-wrap: anywhere; min-width: 14em; }
 img { max-width: 100%; }
 svg { font-size: 10px; fill: #555; vertical-align: middle; }
 .summary, .answer { margin: 0.6em 0; padding: 0.5em 1em; border-left: 5px solid #888;
@@ -42,6 +42,8 @@ svg { font-size: 10px; fill: #555; vertical-align: middle; }
 @page { margin: 18mm; }
 @media print {
   body { font-size: 9.5pt; margin: 0; padding: 0; max-width: none; }
+  td:first-child { min-width: 11em; }
+  td svg { max-width: 13em; height: auto; }
   h2, h3 { break-after: avoid; }
   tr, img, section, .summary, .answer { break-inside: avoid; }
   details:not([open]) { display: none; }

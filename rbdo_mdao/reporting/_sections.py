@@ -57,7 +57,7 @@ def assumptions(data: Record) -> str:
 def _assumed(group: Record) -> Iterator[str]:
     yield _heading("Uncertain inputs")
     heading = ("input", "law", "mean", "standard deviation", "")
-    yield table(heading, map(_law, group["random"]))
+    yield f"<div class='laws'>{table(heading, map(_law, group['random']))}</div>"
     dependence = [(", ".join(each["variables"]), each["kind"]) for each in group["dependence"]]
     yield table(("dependent inputs", "how"), dependence)
     other = "other " * bool(dependence)
