@@ -172,6 +172,19 @@ class Plan:
             if 0 < shortfall < _MOST_RESERVE + estimate.blur:
                 self._reserves[entry.label] = self._reserves.get(entry.label, RESERVE) + shortfall
 
+    def follow_hidden(self) -> bool:
+        """After a check, track the failing branches that its runs show; return whether any do."""
+        if self.latest is None or self.fixed:
+            return False
+        response, found = self.latest.response, False
+        runs = [(e.seen(response), each.u) for e, each in self._answers() if each.u is not None]
+        for entry, tracked, _ in self._with_targets():
+            if isinstance(tracked, TrackedEntry):
+                seen = entry.seen(response)
+                own = [] if seen.evaluator.row_by_row else [u for at, u in runs if at is seen]
+                found |= tracked.follow_hidden(seen, [np.zeros(seen.size), *own])
+        return found
+
     def finds_more_noise(self) -> bool:
         """Look for noise that has passed unseen, where the likeliest failure is tracked."""
         if self.latest is None or self.fixed:

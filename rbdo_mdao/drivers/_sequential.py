@@ -199,7 +199,8 @@ class SequentialDriver(om.ScipyOptimizeDriver):
         while True:
             self._converge()
             self._note_worth_of_tests()
-            if self._check().violation <= FEASIBLE:
+            passes = self._check().violation <= FEASIBLE
+            if passes and not any(plan.follow_hidden() for plan in self._plans):
                 return
             self._limits.reopen()
 

@@ -10,6 +10,7 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.drivers._crowd import Crowd
 from rbdo_mdao.drivers._family import Family
+from rbdo_mdao.drivers._hidden_branch import hidden_failure
 from rbdo_mdao.drivers._stand_ins import worse
 from rbdo_mdao.drivers._trackers import ELSEWHERE, SharedRun, Tracker
 from rbdo_mdao.drivers._union_model import UnionModel
@@ -164,6 +165,15 @@ class TrackedEntry:
         if any(new.is_twin_of(other) for other in family[:-1]):
             family.pop()
         return family[-1] is new
+
+    def follow_hidden(self, response: Response, runs: list[Array]) -> bool:
+        """Track a branch that fails, if one of some past runs leads to it; return whether so."""
+        for limit, family in zip(self._sides(response), self._families, strict=False):
+            if (u := hidden_failure(limit, self.radius, family, runs)) is not None:
+                self._kind(limit, self.radius, u, family)
+                family.kinked, self._union = True, None
+                return True
+        return False
 
     def pairs(self, response: Response) -> list[tuple[OutputLimit, Tracker]]:
         limits = [*self._sides(response), *(edge.limit(response) for edge in self._edges)]

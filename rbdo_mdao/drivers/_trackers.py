@@ -279,9 +279,7 @@ class Tracker:
             owner = self._offshoot(point, sample) if hidden else self
         elif owner._is_of_branch(seen[owner]):
             sample = seen[owner]
-        elif not (
-            self._may_hide(sample) and self.family.has_kink(limit, self.model.latest, sample)
-        ):
+        elif not (self.may_hide(sample) and self.family.has_kink(limit, self.model.latest, sample)):
             owner = self
         elif is_astride(sample, _steps(limit, sample.x), models):
             owner, sample = self, self.model.at(sample.x)
@@ -309,7 +307,7 @@ class Tracker:
         turned = run.slope and norm(run.downhill - self.heading) > 2 * ELSEWHERE + run.play
         return bool(turned and self._radius and self.heading.any())
 
-    def _may_hide(self, sample: Sample) -> bool:
+    def may_hide(self, sample: Sample) -> bool:
         """Return whether the output can be the least of this branch and one through a sample."""
         own, other = self.model, LocalModel([sample], self.model.spread)
         slack = self._slack
@@ -341,7 +339,7 @@ class Tracker:
         """Learn from the nearest run made for another limit state."""
         u, response = min(shared, key=lambda run: float(norm(run.u - self.u)))
         if found := _sample(replace(limit, response=response), u):
-            surprises, kinked = self.surprises, self._may_hide(found[1])
+            surprises, kinked = self.surprises, self.may_hide(found[1])
             self._learn(limit, *found)
             self.surprises = surprises if kinked else self.surprises
 

@@ -1,6 +1,6 @@
 """An answer belongs to the present inputs, options and model, or the call is refused."""
 
-import re
+import json
 
 import numpy as np
 import openmdao.api as om
@@ -178,8 +178,8 @@ def built(shape, driver):
 
 
 def reported_pf(prob):
-    page = rb.write_report(prob, "report.html").read_text()
-    return float(re.search(r" g +FORM +(\S+)", " ".join(re.sub("<[^>]*>", " ", page).split()))[1])
+    [mode] = json.loads(rb.write_report(prob, "report.json").read_text())["modes"]
+    return mode["estimate"]["pf"]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -141,6 +141,37 @@ def test_every_branch_of_a_greatest_stress_is_held(driver):
     assert prob.get_val("m") == approx(best.fun, rel=2e-3)
 
 
+def with_hidden_branch(u, turn):
+    """The second leads neither at the centre nor at the first's worst case, yet reaches 1.635."""
+    return max(1 + 0.2 * u[0], 0.9 + 0.245 * (np.cos(turn) * u[0] + np.sin(turn) * u[1]))
+
+
+def two_sizes(function, outputs, driver):
+    rel = rb.ReliabilityGroup(rb.FunctionModel(function, outputs))
+    rel.add_random("u", rb.Normal(mean=np.zeros(3), std=1))
+    rel.add_parameter("d", np.full(2, 3.0))
+    for name in outputs:
+        rel.add_failure_mode(name, upper=1, beta=3)
+    return solved(minimized(rel, driver(disp=False), "sum(d)", np.full(2, 3.0), lower=0.5, upper=9))
+
+
+@pytest.mark.parametrize("driver", FIRST_ORDER)
+@pytest.mark.parametrize("turn", [0.45, -0.7])
+def test_an_output_with_one_kink_is_probed_for_more(driver, turn):
+    def model(u, d):
+        return {"stress": max(with_hidden_branch(u, turn) / d[0], (1 + 0.1 * u[2]) / d[1])}
+
+    assert two_sizes(model, {"stress": ()}, driver) == approx([1.635, 1.3], rel=1e-3)
+
+
+@pytest.mark.parametrize("driver", FIRST_ORDER)
+def test_a_branch_that_shows_only_in_another_modes_runs_is_held(driver):
+    def model(u, d):
+        return {"stress": with_hidden_branch(u, 0.9) / d[0], "sag": (1 + 0.1 * u[1]) / d[1]}
+
+    assert two_sizes(model, {"stress": (), "sag": ()}, driver) == approx([1.635, 1.3], rel=1e-3)
+
+
 @pytest.mark.parametrize("driver", [rb.SORADriver, rb.SingleLoopDriver, rb.VerifiedDriver])
 @pytest.mark.parametrize("clip", [min, max])
 def test_a_clipped_output_gives_no_success_and_is_named(driver, clip):

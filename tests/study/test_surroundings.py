@@ -73,7 +73,7 @@ def test_a_maximized_objective_is_shown_as_such(capsys):
     assert study.run_driver().success
     assert study["jet.altitude"] == approx(1000, rel=1e-4)
     assert "jet.altitude (maximized) 999.9" in capsys.readouterr().out
-    assert "objective (maximized)" in rb.write_report(study).read_text()
+    assert "jet.altitude (maximized)" in rb.write_report(study).read_text()
     assert "maximized" in rb.plot_convergence(study).axes[0].get_ylabel()
     rows = rb.compare(highest, drivers="SAP", verify=False)
     assert "jet.altitude (maximized)" in str(rows) and rows[0].cost == approx(1000, rel=1e-4)
