@@ -15,7 +15,10 @@ def reliability_comps(prob: om.Problem) -> list[ReliabilityComp]:
         raise TypeError(f"Expected an om.Problem, not {type(prob).__name__}.")
     comps = list(prob.model.system_iter(include_self=True, recurse=True, typ=ReliabilityComp))
     if not comps or any(comp._analysis is None for comp in comps):
-        raise ValueError("The Problem has no ReliabilityGroup, or setup() has not been called.")
+        raise ValueError(
+            "The Problem has no ReliabilityGroup, or setup() has not been called. For a "
+            "deterministic Problem, make a ReliabilityProblem of its factory, and give that."
+        )
     return comps
 
 

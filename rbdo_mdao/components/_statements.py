@@ -164,6 +164,9 @@ class Statements:
 
     def mistakes(self) -> Iterator[str]:
         """Yield what is valid, but hardly meant."""
+        for name, law in self.distributions.items():
+            if doubt := law._doubt():
+                yield f"for {name!r}, {doubt}"
         own = {name for name, reference in self.references if reference.input == name}
         for name, reference in self.references:
             if (other := reference.input) in self.random and other not in own:

@@ -38,6 +38,7 @@ from rbdo_mdao.drivers._worth import note_worth_of_tests
 from rbdo_mdao.evaluation import _openmdao_private as private
 
 _RETREATS = 8
+_NAMED = 5  # violated constraints, besides the worst
 _MODELLED_CYCLES = 14  # Local models that serve at all converge in fewer.
 _NEARLY_FEASIBLE = 0.1
 _PATIENCE = 4  # Cycles without progress toward feasibility before giving up.
@@ -298,11 +299,7 @@ class SequentialDriver(om.ScipyOptimizeDriver):
                 self._limits.narrow()
                 self._x, feasible, violations = feasible, None, []
             elif here.violation > FEASIBLE:
-                raise _InfeasibleError(
-                    f"no feasible design was found; {self._space.name_of_worst(here)!r} is short "
-                    f"by {here.violation:.3g}. {self._failed_runs()}Widen the bounds, relax that "
-                    "target, or start from a safer design."
-                )
+                raise _InfeasibleError(self._why_infeasible(here))
             else:
                 raise NotSolvedError(
                     f"{self.options['optimizer']} cannot solve a cycle's problem. Check the "
@@ -332,6 +329,16 @@ class SequentialDriver(om.ScipyOptimizeDriver):
             self._say(
                 "single runs do not converge, so each cycle now searches for its worst cases."
             )
+
+    def _why_infeasible(self, here: Responses) -> str:
+        worst, *others = self._space.names_of_violated(here, FEASIBLE)
+        also = f" Also violated: {', '.join(map(repr, others[:_NAMED]))}" if others else ""
+        also += ", and more." if others[_NAMED:] else "." * bool(others)
+        return (
+            f"no feasible design was found; {worst!r} is short by {here.violation:.3g}.{also} "
+            f"{self._failed_runs()}Widen the bounds, relax that target, or start from a safer "
+            "design."
+        )
 
     def _failed_runs(self) -> str:
         failed = sum(plan.analysis.evaluator.calls.failures for plan in self._plans)

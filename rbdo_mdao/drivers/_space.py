@@ -183,12 +183,13 @@ class DesignSpace:
         """Return what is given for each row of the constraints, for each inequality."""
         return self._split(np.zeros(()), rows, rows).inequalities
 
-    def name_of_worst(self, responses: Responses) -> str:
-        """Return the name of the constraint that is violated most."""
+    def names_of_violated(self, responses: Responses, allowed: float) -> list[str]:
+        """Return those of the constraints that are violated by more than `allowed`, worst first."""
         owners = np.concatenate([np.full(self._rows.indices(n).size, n) for n in self._rows])
         names = self._split(np.zeros(()), owners, owners)
         shortfalls = np.r_[-responses.inequalities, abs(responses.equalities)]
-        return str(np.r_[names.inequalities, names.equalities][shortfalls.argmax()])
+        order = [i for i in np.argsort(-shortfalls) if not shortfalls[i] <= allowed]
+        return [*dict.fromkeys(np.r_[names.inequalities, names.equalities][order].tolist())]
 
     def _split(self, objective: Array, above_least: Array, below_most: Array) -> Responses:
         equal = self._least == self._most

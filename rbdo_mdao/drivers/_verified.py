@@ -159,6 +159,8 @@ class VerifiedDriver(SequentialDriver):
     def _success(self) -> str:
         what = "the targets" if self._watches else "the values that are used"
         message = f"verified within {self.options['rtol']:.1%} of {what}."
+        if self._watches and all(watch.margin >= NEAR for watch in self._watches):
+            message += " No target limits this design."
         short = " The budget cut the optimization short, so a cheaper design may exist."
         return message + short * self._cut_short
 

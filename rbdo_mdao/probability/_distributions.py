@@ -38,6 +38,9 @@ class Normal(Distribution):
 class _Positive(Distribution):
     """A distribution on the positive numbers."""
 
+    def _doubt(self) -> None:
+        """A long tail may well scatter by more than its mean."""
+
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield positive("mean")

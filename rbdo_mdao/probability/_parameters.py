@@ -86,6 +86,14 @@ class Distribution(Immutable, ABC):
     _given: dict[str, Stated]
     shape: Shape
 
+    def __new__(cls, *unnamed: object, **_: object) -> Self:
+        if unnamed and cls._forms and cls.__init__.__code__.co_argcount == 1:
+            example = ", ".join(f"{name}=..." for name in cls._forms[0])
+            raise TypeError(
+                f"{cls.__name__} has no positional parameter; name each, as in ({example})."
+            )
+        return super().__new__(cls)
+
     def __init__(self, **keywords: Parameter | None) -> None:
         kind = type(self).__name__
         given: dict[str, Stated] = {
@@ -132,6 +140,17 @@ class Distribution(Immutable, ABC):
     def __repr__(self) -> str:
         given = (f"{name}={show(v)}" for name, v in self._given.items() if not _waits(v))
         return f"{type(self).__name__}({', '.join(given)})"
+
+    def _doubt(self) -> str | None:
+        """Return what is valid in its parameters, but hardly meant."""
+        cov = self._given.get("cov")
+        if not isinstance(cov, np.ndarray) or cov.max() <= 1:
+            return None
+        return (
+            f"cov={cov.max():g} is a standard deviation of {cov.max():.0%} of the mean, so its "
+            f"sign is uncertain. For {cov.max():g}%, give cov={cov.max() / 100:g}; if it is meant, "
+            "give std."
+        )
 
     def _of(self, variable: str) -> Self:
         """Return it as the law of a variable, whose name stands in for a mean that was left out."""

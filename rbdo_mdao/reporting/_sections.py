@@ -249,7 +249,12 @@ def history(data: Record) -> str:
         )
     ]
     objective = data["optimization"]["objective"]
-    heading = ("of", "model runs", objective["name"] if objective else "objective", "worst margin")
+    heading = (
+        "of",
+        "its own runs so far",
+        objective["name"] if objective else "objective",
+        "worst margin",
+    )
     return table(heading, rows) if len(rows) > 1 else ""
 
 
@@ -259,7 +264,14 @@ def record(data: Record) -> str:
 
     own = data["record"]
     counts = ("group", "runs", "gradients", "failed", "from_journal", "derivatives")
-    heading = ("group", "model runs", "gradients", "failed", "from a journal", "derivatives from")
+    heading = (
+        "group",
+        "model runs in all",
+        "gradients",
+        "failed",
+        "from a journal",
+        "derivatives from",
+    )
     methods = dict.fromkeys(m["estimate"]["options"] for m in data["modes"] if m["estimate"])
     return table(heading, [[g[key] for key in counts] for g in own["groups"]]) + paragraphs(
         f"Driver: {own['driver']}({listed(own['options'])})." if own["options"] else "",

@@ -51,7 +51,7 @@ def _safety(modes: list[Record]) -> tuple[str, str]:
     if good := by_verdict["meets"]:
         few = {1: "The target is met", 2: "Both targets are met"}
         which = few.get(len(good), f"All {len(good)} targets are met")
-        return "safe", f"Yes. {which} on the model itself. {_measured(good[0])}"
+        return "safe", f"Yes. {which} on the model itself. {_measured(good[0])}{_any(good)}"
     if not modes:
         return "no target", "No failure mode is declared."
     wide = [mode["name"] for mode in modes if not mode["verified"]["converged"]]
@@ -71,6 +71,14 @@ def _measured(mode: Record) -> str:
     if mode["confidence"]:
         text += f" at {100 * mode['confidence']:g}% confidence in the test data"
     return text + (f", for a target of {true['target']:.3g}." if true["target"] else ".")
+
+
+def _any(modes: list[Record]) -> str:
+    """Return a bound on the chance that any of several separate limits is passed."""
+    counts = [len(mode["entries"]) if mode["kind"] == "mode" else 1 for mode in modes]
+    most = sum(n * mode["verified"]["interval"][1] for n, mode in zip(counts, modes, strict=True))
+    text = f" Each target holds by itself; the chance that any fails is at most {min(most, 1):.2g}."
+    return text * (sum(counts) > 1)
 
 
 def _more(modes: list[Record], remark: str) -> str:
@@ -135,7 +143,8 @@ def _risk(modes: list[Record]) -> str:
     if not known:
         return "Not known, as no analysis has given a most likely way to fail."
     near = [mode for mode in known[:_NAMED] if _nearness(mode) >= _nearness(known[0]) / 10]
-    return " ".join(f"In {mode['name']!r}: {_shares(mode['way_to_fail'])}." for mode in near)
+    shares = " ".join(f"In {mode['name']!r}: {_shares(mode['way_to_fail'])}." for mode in near)
+    return f"{shares} That is for the likeliest way to fail; another may have other causes."
 
 
 def _shares(variables: list[Record]) -> str:

@@ -28,6 +28,7 @@ from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability.moments._weighted import Moments
 
 _CHECKED_ROWS = 16  # of a model for which each output's derivatives are further work
+_OTHER_UNITS = 100  # An output and its limit that are this many times apart suggest a slip.
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -205,13 +206,15 @@ class _Trial:
             seconds = perf_counter() - began - spent.values * self.seconds_per_run
             self.seconds_per_gradient = max(seconds, 0.0) / spent.gradients
         self._tell_of_noise()
+        self._judge_limits()
 
     def tables(self) -> Iterator[Table]:
-        rows = [
-            (each["name"], each["units"] or "-", each["law"], figures(each["mean"]))
-            for each in random_inputs(self.analysis, self.response)
-        ]
-        yield Table(("random input", "units", "law", "mean"), rows)
+        rows = []
+        for each in random_inputs(self.analysis, self.response):
+            own = self.analysis.variables.declared[each["name"]]
+            values = figures(each["mean"]), figures(own.default if own.has_value else None)
+            rows.append((each["name"], each["units"] or "-", each["law"], *values))
+        yield Table(("random input", "units", "law", "mean", "in the model"), rows)
         limits = [
             (
                 each["name"],
@@ -239,6 +242,24 @@ class _Trial:
             self.derivatives = "wrong"
             self.remarks.append("Derivatives: the model's own are wrong.")
             self.problems.append(reason)
+
+    def _judge_limits(self) -> None:
+        """Point out a limit that the means already pass, as a slip in units would have it."""
+        for each in limits_of(self.analysis):
+            values = self._values[each["rows"]]
+            for bound, sign in ((each["lower"], -1), (each["upper"], 1)):
+                if not isinstance(bound, np.ndarray) or bound.size not in (1, values.size):
+                    continue
+                if (past := sign * (values - bound) > 0).any():
+                    text = (
+                        f"{each['name']!r} is {figures(values[past])} at the means, and should be "
+                        f"{each['safe']}{' ' + each['units'] if each['units'] else ''}."
+                    )
+                    least, most = np.sort(abs(np.array(np.broadcast_arrays(values, bound))), axis=0)
+                    if (past & (least > 0) & (most > _OTHER_UNITS * least)).any():
+                        self.problems.append(f"{text} Check the units, or start nearer.")
+                    else:
+                        self.remarks.append(f"Limits: {text}")
 
     def _tell_of_noise(self) -> None:
         evaluator, found = self.analysis.evaluator, []

@@ -16,6 +16,8 @@ from rbdo_mdao.evaluation._model import Request, Variable
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
 from rbdo_mdao.evaluation.adapters._optimization import Optimization, Quantity, selected
 
+_ANY_OUTPUT = " To limit any other output, call add_failure_mode(name, upper=..., pf=...)."
+
 
 @dataclass(frozen=True)
 class Link:
@@ -47,6 +49,7 @@ class Takeover:
         self.own_driver = problem.driver
         self._model, self._declared = problem.model, declared
         self._catalogue, own = Catalogue(problem, None), Optimization.of(problem)
+        self._catalogue.inputs(declared.inputs)  # This names one that the model lacks.
         self.solved, closed = own.solved(declared.solve) if declared.solve else ([], [])
         designs = [each for each in own.variables.values() if each not in self.solved]
         self.designs = [(each, self._array_of(each)) for each in designs]
@@ -113,7 +116,9 @@ class Takeover:
                 f"require: {name!r} is an equality, which a random output never meets. Use "
                 "solve_for if it is physics, or give it a lower and an upper bound."
             )
-        constraints = selected(requirement.patterns, own.inequalities, "require", "inequality")
+        constraints = selected(
+            requirement.patterns, own.inequalities, "require", "inequality", _ANY_OUTPUT
+        )
         apart = requirement.each and requirement.name is None
         for group in [[each] for each in constraints] if apart else [constraints]:
             whole = group[0].name if len(group) == 1 else "+".join(requirement.patterns)

@@ -197,3 +197,15 @@ def test_mpss_designs_dimensions_that_hardly_scatter():
     found = solve(rb.MPSSDriver(disp=False))
     assert found[2] == approx(1, rel=0.05)  # The angle of 45 degrees, whatever the scatter.
     assert found[1] == approx(solve(rb.SAPDriver(disp=False))[1], rel=0.03)
+
+
+def test_every_violated_constraint_is_named_when_no_design_is_feasible():
+    rel = rb.ReliabilityGroup(rb.FunctionModel(lambda r, d: {"g": r * d - 2}, {"g": (2,)}))
+    rel.add_random("r", rb.Normal(mean=1, cov=0.1))
+    rel.add_parameter("d", np.ones(2))
+    rel.add_failure_mode("g", beta=3)
+    prob = minimized(rel, rb.SAPDriver(disp=False), "sum(d)", np.ones(2), lower=0.5, upper=2.5)
+    prob.model.add_constraint("d", lower=3)
+    with pytest.warns(rb.ConvergenceWarning, match="no feasible design"):
+        assert not prob.setup().run_driver().success
+    assert "'d'" in prob.driver.message and "g:margin'" in prob.driver.message

@@ -229,7 +229,7 @@ def test_the_price_of_a_union_agrees_with_optimizing_again():
 
 def test_a_design_that_is_far_from_its_target_is_not_just_unknown():
     study = rb.ReliabilityProblem(user_problems.rod, rb.VerifiedDriver(disp=False))
-    study.add_random("tie.load", rb.Gumbel(cov=2.5))
+    study.add_random("tie.load", rb.Gumbel(std=125))
     study.require("tie.stress", pf=1e-9)
     with pytest.warns(rb.ConvergenceWarning):
         study.setup().run_driver()

@@ -30,7 +30,7 @@ def test_it_lists_names_and_units_in_a_handful_of_runs_and_changes_nothing():
     assert found.runs == study.calls.values <= 10
     assert (found.derivatives, found.noise, found.problems) == ("right", {}, ())
     rows = [" ".join(line.split()) for line in str(found).splitlines()]
-    assert "tie.load kN Gumbel(mean='tie.load', cov=0.16) 50" in rows
+    assert "tie.load kN Gumbel(mean='tie.load', cov=0.16) 50 50" in rows
     assert "tie.stress tie.stress MPa at most 250 100" in rows
     assert study.get_val("tie.area", "mm**2") == approx(500)
     with pytest.raises(RuntimeError, match="run_model"):
@@ -38,6 +38,45 @@ def test_it_lists_names_and_units_in_a_handful_of_runs_and_changes_nothing():
     assert study.run_driver().success and plain.setup().run_driver().success
     assert study["tie.area"] == approx(plain["tie.area"], rel=2e-3)
     assert 1 / 3 < study.calls.values / found.likely_runs < 3
+
+
+def test_a_limit_in_other_units_is_to_be_mended_and_a_weak_start_is_not():
+    slip, weak = rod(), rod()
+    slip.add_failure_mode("yield", "tie.stress", upper=0.25, pf=1e-3, units="MPa")
+    weak.add_failure_mode("yield", "tie.stress", upper=90, pf=1e-3, units="MPa")
+    [problem] = slip.dry_run().problems
+    assert "'yield' is 100 at the means, and should be at most 0.25 MPa. Check the units" in problem
+    found = weak.dry_run()
+    assert not found.problems and "Limits: 'yield' is 100 at the means" in str(found)
+
+
+def test_a_mean_is_shown_beside_the_models_own_value():
+    study = rb.ReliabilityProblem(user_problems.rod)
+    study.add_random("tie.load", rb.Normal(mean=36, std=3))
+    study.require("tie.stress", pf=1e-3)
+    assert "std=3.0) 36 50" in " ".join(str(study.dry_run()).split())
+
+
+def test_a_cov_in_percent_is_to_be_mended():
+    study = rb.ReliabilityProblem(user_problems.rod)
+    study.add_random("tie.load", rb.Normal(cov=3))
+    study.require("tie.stress", pf=1e-3)
+    with pytest.warns(rb.ReliabilityWarning, match="'tie.load'.*For 3%, give cov=0.03"):
+        assert len(study.dry_run().problems) == 1
+
+
+def test_a_newcomers_slips_are_told_their_mend():
+    misspelt, unbounded = rod(), rod()
+    misspelt.add_random("tie.lod", rb.Normal(cov=0.1))
+    unbounded.require("tie.mass", pf=1e-3)
+    with pytest.raises(ValueError, match=r"no input 'tie\.lod'"):
+        misspelt.dry_run()
+    with pytest.raises(ValueError, match="call add_failure_mode"):
+        unbounded.dry_run()
+    with pytest.raises(ValueError, match="make a ReliabilityProblem"):
+        rb.dry_run(user_problems.rod())
+    with pytest.raises(TypeError, match=r"as in \(mean=\.\.\., std=\.\.\.\)"):
+        rb.Normal(36, 3.6)
 
 
 def test_wrong_derivatives_are_named(monkeypatch):

@@ -94,7 +94,7 @@ class Optimization:
 
 
 def selected(
-    patterns: Sequence[str], among: Mapping[str, Quantity], call: str, kind: str
+    patterns: Sequence[str], among: Mapping[str, Quantity], call: str, kind: str, mend: str = ""
 ) -> list[Quantity]:
     """Return those that the names or globs select, each once. An exact name wins over a glob."""
     found: dict[str, Quantity] = {}
@@ -109,7 +109,7 @@ def selected(
         )
         if not (names := next(filter(None, readings), None)):
             raise ValueError(
-                f"{call}: the model declares no {kind} {pattern!r}. {suggest(pattern, among)}"
+                f"{call}: the model declares no {kind} {pattern!r}. {suggest(pattern, among)}{mend}"
             )
         found |= {name: among[name] for name in names}
     return list(found.values())
