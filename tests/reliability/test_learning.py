@@ -192,3 +192,10 @@ def test_the_model_keeps_the_users_threads():
     with libraries.limit(limits=2):
         rb.verify(problem(group(model, standard(2), vectorized=True)))
         assert seen == {each.num_threads for each in libraries.lib_controllers} == {2}
+
+
+@pytest.mark.parametrize("seed", [518, 582, 699])
+def test_a_probe_beside_a_flat_region_is_not_put_down_to_it(cases, seed):
+    """With these seeds no run falls in the two likeliest regions, but for probes at their sides."""
+    case = cases[0].CASES["four branches"]
+    assert run(case, seed)[0].pf == approx(case.pf, rel=0.05)

@@ -51,8 +51,9 @@ def leads(learner: Learner, settled: set[bytes]) -> Array:
     outlier &= g < _NEAR_MISS * centre
     plain = (abs(miss) < _EXPLAINED * slope) & ~(-g > _SHALLOW * slope)
     # A fit can pass through a probe and still put the limit on the way there far too late.
-    points = learner.outlook.points[radii < index + _MAJOR]
-    plain &= (v[:, :size] @ points.T > _FACING * np.sum(points**2, axis=1)).any(axis=1)
+    major = radii < index + _MAJOR
+    points, ways = learner.outlook.points[major], _ways_in(learner)[major]
+    plain &= (v[:, :size] @ ways.T > _FACING * np.sum(points * ways, axis=1)).any(axis=1)
     hiding = is_probe & (g < 0) & ~plain & ~outlier & (learned.edge_at(v) < 0)
     _, first = np.unique(x, axis=0, return_index=True)
     new = np.isin(np.arange(len(x)), first) & [point.tobytes() not in settled for point in x]
@@ -81,13 +82,24 @@ def thin_band(learner: Learner) -> Array | None:
     return None
 
 
+def _ways_in(learner: Learner) -> Array:
+    """Return the direction in which each known region lies, from its point.
+
+    That is the surface's normal. Some points have stopped short of the nearest one of their region,
+    and their own direction would claim for it what lies to the side.
+    """
+    points = learner.outlook.points
+    ways = -learner.learned.tangents(points)[1] if learner.outlook.pf else points
+    return ways / (norm(ways, axis=1, keepdims=True) + 1e-300)
+
+
 def _stay_behind(learner: Learner, v: Array, g: Array, safe: float) -> Array:
     """Move failing probes out of the known regions, and return which do not rise as predicted.
 
     Inside one region a probe can see no other, so the moved one takes its place.
     """
     learned, size = learner.learned, learner.limit.size
-    ways = learner.outlook.points / (norm(learner.outlook.points, axis=1, keepdims=True) + 1e-300)
+    ways = _ways_in(learner)
     shares = np.linspace(0, 1, 25)[:, None]
     moved, rises = [], []
     for point, value in zip(v, g, strict=True):
