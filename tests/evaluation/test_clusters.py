@@ -43,6 +43,7 @@ def test_dask_gives_the_serial_answer():
 
 
 @pytest.mark.parametrize("retries", [0, 3])
+@pytest.mark.slow
 def test_a_point_kills_at_most_two_dask_workers_and_costs_no_other(tmp_path, retries):
     import dask
     from distributed import Client, LocalCluster

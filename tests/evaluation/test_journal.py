@@ -57,6 +57,7 @@ def run_script(folder, last=10**9, workers=0):
 
 
 @pytest.mark.parametrize("workers", [0, 2])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_optimum(tmp_path, workers):
     whole = run_script(tmp_path / "whole")
     assert whole.returncode == 0, whole.stderr

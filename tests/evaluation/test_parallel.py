@@ -26,7 +26,7 @@ from rbdo_mdao.evaluation.parallel._model import ParallelModel
 X = np.arange(40.0)[:, None]
 
 
-@pytest.fixture(params=["fork", "spawn"], autouse=True)
+@pytest.fixture(params=["fork", pytest.param("spawn", marks=pytest.mark.slow)], autouse=True)
 def start_method(request):
     before = multiprocessing.get_start_method(allow_none=True)
     multiprocessing.set_start_method(request.param, force=True)
@@ -74,6 +74,7 @@ def test_processes_and_threads_give_the_serial_answer():
     ("method", "beta"),
     [(rb.FORM(), None), (rb.SORM(), None), (rb.PMA(), 2.0), (rb.LineSampling(lines=32), 2.0)],
 )
+@pytest.mark.slow
 def test_searches_in_common_batches_give_the_serial_answer(method, beta):
     def answer(executor):
         prob = analysed(executor, method, beta)
@@ -100,6 +101,7 @@ def test_each_worker_builds_the_model_once(tmp_path):
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.slow
 def test_a_dead_worker_costs_only_the_point_that_kills_twice(tmp_path, vectorized):
     def crashing(x):
         if np.any(x == 7) and not (tmp_path / "once").exists():
@@ -146,6 +148,7 @@ def test_a_bug_surfaces_with_its_traceback_and_point_and_leaves_no_stale_answers
     model.close()
 
 
+@pytest.mark.slow
 def test_cleanup_and_garbage_collection_end_the_workers():
     before = set(multiprocessing.active_children())
     prob = analysed(2)
@@ -263,6 +266,7 @@ print(rel.result("g").pf < 1 / 64, rel.calls.values >= 64, rel.calls.failures)
 
 
 @pytest.mark.parametrize("kind", ["pipe", "threads"])
+@pytest.mark.slow
 def test_workers_share_nothing_that_the_script_has_started(kind, start_method):
     command = [sys.executable, "-c", ALREADY_RUN, start_method, kind]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)

@@ -171,6 +171,7 @@ def test_a_law_with_steps(case, method):
 
 
 @pytest.mark.parametrize("case", STEPPED)
+@pytest.mark.slow
 def test_a_design_under_a_law_with_steps_is_verified(case):
     prob = sized(with_steps(case, pf=1e-3), rb.VerifiedDriver(0.05, disp=False), 12)
     right = optimize.brentq(lambda d: STEPPED[case][1](d) - 1e-3, 3, 20)

@@ -76,6 +76,7 @@ def off_target(d):
 
 
 @pytest.mark.parametrize("by", ["add_quantile", "PMA"])
+@pytest.mark.slow
 def test_a_quantile_with_two_tails_is_corrected(by):
     function, laws = lambda d, a: (a * d - 3) ** 2, {"a": N(1, 0.5)}
     if by == "PMA":
@@ -88,6 +89,7 @@ def test_a_quantile_with_two_tails_is_corrected(by):
 
 
 @pytest.mark.parametrize("learn", [True, False])
+@pytest.mark.slow
 def test_expected_cost_needs_no_target(learn):
     laws = {"a": N(3, 1), "b": N(np.zeros(3), 1)}
     rel = group(lambda d, a, b: d - np.sqrt(a**2 + (b**2).sum(1)), laws, vectorized=True)

@@ -134,6 +134,7 @@ def test_an_entry_that_fails_in_another_way_is_not_lost_among_its_neighbours():
 
 
 @pytest.mark.parametrize("sections", [15, 40])
+@pytest.mark.slow
 def test_a_field_with_scatter_at_every_section(sections):
     def model(load, strength):
         return {"margin": strength - load[:, None]}

@@ -94,6 +94,7 @@ def test_line_sampling_on_benchmarks(row):
 
 
 @pytest.mark.parametrize("title", ["three-constraint-power", "cantilever"])
+@pytest.mark.slow
 def test_line_sampling_ends_at_the_true_targets(title):
     prob = problems.load(title, method=rb.LineSampling(), num_nodes=256).setup()
     assert prob.run_driver().success
@@ -104,6 +105,7 @@ def test_line_sampling_ends_at_the_true_targets(title):
         assert abs(slope @ (prob["d"] - row.true_design)) < 0.03
 
 
+@pytest.mark.slow
 def test_line_sampling_sizes_the_ten_bar_truss():
     prob = problems.load("ten-bar-rbdo", method=rb.LineSampling(), num_nodes=256).setup()
     assert prob.run_driver().success

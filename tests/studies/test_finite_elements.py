@@ -193,6 +193,7 @@ def test_cutout_plate_against_quadrature(example):
 
 
 @pytest.mark.parametrize("name", ["torque_arm", "blade_root"])
+@pytest.mark.slow
 def test_the_optimum_is_at_its_target(example, name):
     prob, checked = example(name).study(coarse=True)
     assert prob.driver.result.success

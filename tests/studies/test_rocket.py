@@ -75,6 +75,7 @@ def test_collocation_and_solved_segments_end_at_one_true_design(rocket):
     assert sampled_pf(collocated, duration, 400_000) == approx(1e-3, rel=0.15)
 
 
+@pytest.mark.slow
 def test_shooting_gives_the_design_of_collocation(rocket):
     collocated, shot = (
         thrust_of(rocket.build(how, 4, rb.SAPDriver(disp=False)))

@@ -68,6 +68,7 @@ def test_verified_wing_is_trimmed_and_at_its_target(wing):
     assert Path("wing.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_wing_from_coupon_tests_shows_what_more_would_save(wing):
     coupons = importlib.import_module("wing_coupons")
     study = coupons.design(panels=2, controls=2, rtol=0.2)

@@ -294,6 +294,7 @@ def test_a_mean_can_replace_the_objective():
     assert solved(study).get_val("tie.area", "cm**2") == approx(10, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_deterministic_start_saves_runs_on_the_whole():
     calls = {"auto": 0, "given": 0}
     for seed, start in product(range(8), calls):
