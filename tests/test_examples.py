@@ -9,6 +9,8 @@ import pytest
 from pytest import approx
 from scipy import stats
 
+import rbdo_mdao as rb
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 #: The examples of the first release's manual. They are never edited, as they must keep working.
@@ -54,6 +56,12 @@ def test_sellar_meets_its_target_by_plain_sampling():
     # With y2 eliminated, y1 + 0.2 sqrt(y1) equals this.
     right = z[0] ** 2 + z[1] + prob.get_val("x") + bias1 - 0.2 * (z[0] + z[1] + bias2)
     assert np.mean(right < 3.16 + 0.2 * np.sqrt(3.16)) == approx(1.35e-3, rel=0.2)
+
+
+def test_the_unilevel_formulation_reaches_the_double_loops_optimum_on_sellar():
+    build = runpy.run_path(str(ROOT / "examples" / "sellar.py"))["build"]
+    nested, unilevel = rb.compare(build, drivers=["SLSQP", "unilevel"], verify=False)
+    assert unilevel.success and unilevel.cost == approx(nested.cost, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::rbdo_mdao.ReliabilityWarning")

@@ -75,6 +75,8 @@ class _UnilevelSpace:
             if isinstance(entry, TrackedEntry)
             for i, (_, tracker) in enumerate(entry.trackers)
             if tracker.active and np.linalg.norm(tracker.u) > 0.99 * entry.radius
+            # The true gradient would draw the points of several branches to one of them.
+            if len(tracker.family) == 1
         ]
         self._known: dict[bytes, Responses] = {}
         self._known_slopes: dict[bytes, Responses] = {}
