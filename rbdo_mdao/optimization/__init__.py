@@ -1,0 +1,1 @@
+"""The design loop, free of OpenMDAO: a trust region on corrected approximations."""
