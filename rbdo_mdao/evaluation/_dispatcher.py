@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao._threads import users_threads
 from rbdo_mdao.evaluation._cache import point_key
@@ -59,7 +59,7 @@ class Dispatcher:
         self.lockstep = Lockstep(self._serve)
         self._thread = threading.local()
         self._wanted_runs: dict[bytes, Array] = {}
-        self._wanted_jacobians: dict[bytes, Array] = {}
+        self._wanted_jacobians: dict[bytes, tuple[Array, Indices]] = {}
         self._runs: dict[bytes, tuple[Array, str]] = {}
         self._jacobians: dict[bytes, Array | Exception] = {}
 
@@ -76,11 +76,12 @@ class Dispatcher:
             self._wanted_jacobians.clear()
             raise
 
-    def announce(self, runs: Iterable[Array] = (), jacobians: Iterable[Array] = ()) -> None:
+    def announce(self, runs: Iterable[Array], *jacobians: tuple[Array, Indices]) -> None:
         """Within `together`, wait until these points have gone out with those of the others."""
         if not self.lockstep.may_pause():
             return
-        new_runs, new_jacobians = ({point_key(x): x for x in each} for each in (runs, jacobians))
+        new_runs = {point_key(x): x for x in runs}
+        new_jacobians = {point_key(np.r_[x, rows]): (x, rows) for x, rows in jacobians if rows.size}
         if new_runs or new_jacobians:
             self._wanted_runs |= new_runs
             self._wanted_jacobians |= new_jacobians
@@ -118,11 +119,15 @@ class Dispatcher:
         self.total.values += len(runs[0])
         return self._tidy(runs)
 
-    def jacobian(self, x: Array) -> Array:
-        found = self._jacobians.pop(point_key(x), None)
+    def jacobian(self, x: Array, rows: Indices) -> Array:
+        found = self._jacobians.pop(point_key(np.r_[x, rows]), None) if self._jacobians else None
         if isinstance(found, Exception):
             raise found
-        return self._model.jacobian(x) if found is None else found
+        return self._model.jacobian(x, self._weights(rows)) if found is None else found
+
+    def _weights(self, rows: Indices) -> Array | None:
+        size = self._model.output_size
+        return None if rows.size == size else 1.0 * (rows[:, None] == np.arange(size))
 
     def _tidy(self, runs: Runs) -> Runs:
         y = runs[0]
@@ -146,8 +151,9 @@ class Dispatcher:
         jacobians, self._wanted_jacobians = self._wanted_jacobians, {}
         self._runs, self._jacobians = {}, {}
         if jacobians:  # First, while the workers may still stand at these points.
-            keys, x = list(jacobians), np.array(list(jacobians.values()))
-            self._jacobians = {keys[row]: found for row, found in self._model.jacobians(x)}
+            keys, (x, rows) = list(jacobians), zip(*jacobians.values(), strict=True)
+            found = self._model.jacobians(np.array(x), [*map(self._weights, rows)])
+            self._jacobians = {keys[place]: each for place, each in found}
         if runs and self._affords(len(runs)):
             y, reasons = self._run(np.array(list(runs.values())))
             self._runs = {key: (y[row], reasons.get(row, "")) for row, key in enumerate(runs)}

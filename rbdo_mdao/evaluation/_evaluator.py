@@ -80,7 +80,7 @@ class Evaluator:
         self.steps = Differences(
             self.values, self.noise, model.step, self._dispatcher.lockstep.outside
         )
-        sums = self._own_sums if model.row_by_row else None
+        sums = self._own_sums if model.most_rows else None
         self._check = DerivativeCheck(self._starts, self._value, self._own_rows, sums, self.noise)
         self._undecided: set[bytes] = set()
 
@@ -92,19 +92,18 @@ class Evaluator:
     @property
     def row_by_row(self) -> bool:
         """Whether each further output's gradient at a point is further work."""
-        return self._model.row_by_row and not self.differences
+        return self._model.most_rows > 0 and not self.differences
 
     def rows(self, position: int) -> Indices:
         """Return where the requested output of this number lies in y."""
         return np.arange(self._starts[position], self._starts[position + 1])
 
     def together(self, functions: Iterable[Callable[[], Result]]) -> list[Result]:
-        """Return ``[f() for f in functions]``, with their model runs in common batches.
+        """Return ``[f() for f in functions]``, with their runs and gradients in common batches.
 
         The functions take turns, so none may depend on what another does.
         """
-        # Adjoints go out one by one, and each needs a worker that still stands at its point.
-        if not self.has_workers or self.row_by_row:
+        if not self.has_workers:
             return [function() for function in functions]
         return self._dispatcher.together(list(functions))
 
@@ -290,15 +289,11 @@ class Evaluator:
 
     def _announce_jacobian(self, x: Array, rows: Indices) -> None:
         """Let a Jacobian go out with those of other searches, unless it must first be checked."""
-        if self.differences or self._gradients.get(point_key(x)) is not None:
+        if self.differences or self._model.recall_jacobian(x, rows) is not None:
             return
-        if self._model.recall_jacobian(x, rows) is not None:
-            return
-        if (
-            self._model.derivatives == "model"
-            or self._check.trusts(self._value(x, rows))[rows].all()
-        ):
-            self._dispatcher.announce(jacobians=[x])
+        trusted = self._model.derivatives == "model"
+        if trusted or self._check.trusts(self._value(x, rows))[rows].all():
+            self._dispatcher.announce((), (x, self._kept_rows(x, rows)[1]))
 
     def _keep(self, keys: Iterable[bytes], x: Array, runs: Runs) -> None:
         y, reasons = runs
@@ -332,31 +327,36 @@ class Evaluator:
                 )
         return np.where(trusted[:, None], own, np.nan)
 
+    def _kept_rows(self, x: Array, rows: Indices) -> tuple[dict[int, Array], Indices]:
+        """Return the gradients that are kept one by one, and the rows that must be computed."""
+        if self._gradients.get(key := point_key(x)) is not None:
+            return {}, rows[:0]
+        kept = {r: g for r in rows.tolist() if (g := self._gradients.get((key, r))) is not None}
+        new = np.array(sorted({*rows.tolist()} - kept.keys()), dtype=np.intp)
+        return kept, np.arange(self._size) if new.size > self._model.most_rows else new
+
     def _own_rows(self, x: Array, rows: Indices) -> Array:
-        key = point_key(x)
         if (recalled := self._model.recall_jacobian(x, rows)) is not None:
             return recalled
-        if not self._model.row_by_row:
-            if (whole := self._gradients.get(key)) is None:
-                whole = self._differentiate(x, self._size, lambda: self._dispatcher.jacobian(x))
-                self._gradients.put(key, whole, whole.nbytes)
-            return whole[rows]
-        known = {row: self._gradients.get((key, row)) for row in rows.tolist()}
-        if new := [row for row, gradient in known.items() if gradient is None]:
-            seeds = (np.eye(1, self._size, row)[0] for row in new)
-            found = self._differentiate(x, len(new), lambda: self._model.adjoint(x, seeds))
-            for row, gradient in zip(new, found, strict=True):
-                known[row] = gradient
+        key, (kept, new) = point_key(x), self._kept_rows(x, rows)
+        if new.size:
+            found = self._differentiate(x, new.size, partial(self._dispatcher.jacobian, x, new))
+            if new.size == self._size:
+                self._gradients.put(key, found, found.nbytes)
+                return found[rows]
+            for row, gradient in zip(new.tolist(), found, strict=True):
+                kept[row] = gradient
                 self._gradients.put((key, row), gradient.copy(), gradient.nbytes)
-        return np.array([known[row] for row in rows.tolist()]).reshape(len(rows), len(x))
+        elif (whole := self._gradients.get(key)) is not None:
+            return whole[rows]
+        return np.array([kept[row] for row in rows.tolist()]).reshape(len(rows), len(x))
 
     def _own_sums(self, x: Array, weights: Array) -> Array:
-        return self._differentiate(x, len(weights), lambda: self._model.adjoint(x, weights))
+        return self._differentiate(x, len(weights), lambda: self._model.jacobian(x, weights))
 
     def _differentiate(self, x: Array, count: int, compute: Callable[[], Array]) -> Array:
         """Count and guard a call for ``count`` rows of the model's own derivatives."""
-        visit = (point_key(x), "counted")
-        if self._gradients.get(visit) is None:
+        if self._gradients.get(visit := (point_key(x), "counted")) is None:
             self._gradients.put(visit, np.empty(0), 0)
             self._dispatcher.total.gradients += 1
         try:

@@ -19,6 +19,7 @@ Runs = tuple[Array, dict[int, str]]
 """The outputs at a batch of points, and the reason for each failed run by its row."""
 Piece = tuple[Indices, Array, dict[int, str]]
 """Some rows of a batch, their outputs, and the reason for each failed run by its place in these."""
+Derived = Iterator[tuple[int, Array | Exception]]
 
 WORKER_DIED = "the worker process died"
 """How the reason begins for a run that was lost, which says nothing certain about the point."""
@@ -81,8 +82,8 @@ class BoundModel(ABC):
         False until `probe` has learnt the shapes of the outputs.
     has_run : bool
         Whether this copy has run, and so may have started programs or threads.
-    row_by_row : bool
-        True if the whole Jacobian costs so much more than one row that `adjoint` should be used.
+    most_rows : int
+        Up to so many rows at one point are better asked for by weights than as a whole Jacobian.
     points_per_run : int or None
         How many points the model takes at once; None if there is no limit.
     external_codes : sequence of System
@@ -95,7 +96,7 @@ class BoundModel(ABC):
 
     shapes_known = True
     has_run = False
-    row_by_row = False
+    most_rows = 0
     points_per_run: int | None = 1
     external_codes: Sequence[System] = ()
     advice: str
@@ -134,23 +135,19 @@ class BoundModel(ABC):
         return self.run(x[None])
 
     @abstractmethod
-    def jacobian(self, x: Array) -> Array:
-        """Return the model's own dy/dx at one point, shape (K, M)."""
+    def jacobian(self, x: Array, weights: Array | None = None) -> Array:
+        """Return the model's own dy/dx at one point, shape (K, M), or ``weights @`` that."""
 
-    def jacobians(self, x: Array) -> Iterator[tuple[int, Array | Exception]]:
+    def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Derived:
         """Yield each row number of x with its `jacobian`, or its error, as soon as it is known."""
-        for row, point in enumerate(x):
+        for row, (point, own) in enumerate(zip(x, weights, strict=True)):
             found: Array | Exception
             try:
                 with np.errstate(all="ignore"):
-                    found = self.jacobian(point)
+                    found = self.jacobian(point, own)
             except Exception as error:
                 found = error
             yield row, found
-
-    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
-        """Return ``w @ jacobian(x)`` for each vector w of K weights, one per row."""
-        return np.array(list(weights)) @ self.jacobian(x)
 
     def has_gaps(self) -> bool:
         """Return whether there are stored runs that lack some of the outputs."""
@@ -203,6 +200,25 @@ class BoundModel(ABC):
     def disturbed(self, equalities: Sequence[str], x: Array) -> tuple[Runs, list[str] | None]:
         """Run at two points, and return the equalities that differ; None if a run fails."""
         raise NotImplementedError
+
+
+class Layer(BoundModel):
+    """A bound model in front of another. It overrides `stream` and `jacobians`."""
+
+    def __init__(self, model: BoundModel, inputs: list[Variable]) -> None:
+        super().__init__(inputs, model.outputs, model.derivatives, model.step)
+        self.shapes_known, self.most_rows = model.shapes_known, model.most_rows
+        self.points_per_run, self.advice = model.points_per_run, model.advice
+        self._model = model
+
+    def run(self, x: Array) -> Runs:
+        return gather(self.stream(x), len(x), self.output_size)
+
+    def jacobian(self, x: Array, weights: Array | None = None) -> Array:
+        [(_, found)] = self.jacobians(x[None], [weights])
+        if isinstance(found, Exception):
+            raise found
+        return found
 
 
 class Model(ABC):

@@ -5,16 +5,20 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 from functools import partial
+from itertools import count
 from math import prod
 from typing import Any
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.component import Component
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver
 from openmdao.core.system import System
 from openmdao.core.total_jac import _TotalJacInfo
 from openmdao.utils.indexer import Indexer, indexer
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 from rbdo_mdao._arrays import Array, Indices, Shape
 
@@ -69,6 +73,54 @@ def upstream(model: om.Group, inputs: Iterable[str]) -> set[str]:
     for source in found:
         found += takes.pop(source.rpartition(".")[0], [])
     return set(found)
+
+
+def declared_partials(model: om.Group) -> Iterator[tuple[list[str], list[str], Any]]:
+    """Yield outputs, what they depend on, and the rows and columns in which; None for all."""
+    systems = list(model.system_iter(include_self=True))
+    approximated = tuple(f"{s.pathname}.".lstrip(".") for s in systems if s._owns_approx_jac)
+    for comp in (each for each in systems if isinstance(each, Component)):
+        if comp.matrix_free or comp.pathname.startswith(approximated):
+            names = comp._var_abs2meta
+            yield [*names["output"]], [*names["input"], *names["output"]], None
+            continue
+        for (of, wrt), meta in comp._subjacs_info.items():
+            entries = None if meta.get("rows") is None else (meta["rows"], meta["cols"])
+            if meta.get("diagonal"):
+                entries = (np.arange(meta["shape"][0]),) * 2
+            elif sparse.issparse(meta["val"]):
+                entries = meta["val"].tocoo().coords
+            elif meta.get("sparsity") and comp._coloring_info.coloring:
+                entries = meta["sparsity"][:2]  # It then computes no others.
+            yield [of], [wrt], entries
+
+
+def dependence(model: om.Group, of: Indices, wrt: Indices, *ties: tuple[Indices, Indices]) -> Any:
+    """Return which positions of the output vector depend on which, by the declared partials.
+
+    `of` and `wrt` have a row for each node. A tie makes its first positions depend on its second.
+    """
+    outputs, inputs = model._outputs.asarray(), model._inputs.asarray()
+    kept = outputs.copy(), inputs.copy()
+    outputs[:] = np.arange(outputs.size)  # The transfers then show each input's source.
+    for group in model.system_iter(include_self=True, typ=om.Group):
+        if transfer := group._transfers["fwd"].get(None):
+            transfer._transfer(group._inputs, group._outputs, "fwd")
+    at = {n: v.astype(int) for e in (model._inputs, model._outputs) for n, v in e._abs_item_iter()}
+    outputs[:], inputs[:] = kept
+    nodes = count(outputs.size)
+    rows, columns = (np.fromiter(nodes, int, each.shape[1]) for each in (of, wrt))
+    edges: list[Any] = [(rows, of), (wrt, columns), *ties]
+    for node, (*names, entries) in zip(nodes, declared_partials(model), strict=False):
+        to, by = (np.concatenate([rows[:0], *(at[name] for name in each)]) for each in names)
+        # A dense block passes through a node of its own, which takes far fewer edges.
+        edges += [(to, node), (node, by)] if entries is None else [(to[entries[0]], by[entries[1]])]
+    ends = np.hstack([np.reshape(np.broadcast_arrays(*each), (2, -1)) for each in edges])
+    graph = sparse.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), (ends.max() + 1,) * 2)
+    if tall := rows.size > columns.size:
+        graph, rows, columns = graph.T.tocsr(), columns, rows
+    found = [np.isin(columns, breadth_first_order(graph, row, True, False)) for row in rows]
+    return np.transpose(found) if tall else np.array(found)
 
 
 def connections(model: om.Group) -> dict[str, str]:

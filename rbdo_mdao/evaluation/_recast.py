@@ -13,7 +13,7 @@ from scipy import sparse
 from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._dispatcher import Calls
-from rbdo_mdao.evaluation._model import BoundModel, Piece, Runs, Variable, gather
+from rbdo_mdao.evaluation._model import BoundModel, Derived, Layer, Piece, Runs, Variable
 
 _SEARCH_BATCH = 1000  # A larger batch is a sample, whose points do not come again.
 
@@ -30,7 +30,7 @@ class Computed(Protocol):
         """Turn rows of derivatives in those entries into ones in x, at one point."""
 
 
-class Recast(BoundModel):
+class Recast(Layer):
     """Another bound model behind new `inputs`. Those with a name of the model's pass through.
 
     Parameters
@@ -47,10 +47,8 @@ class Recast(BoundModel):
         computed: Sequence[Computed],
         excesses: Sequence[tuple[int, int | str]],
     ) -> None:
-        super().__init__(inputs, [], model.derivatives, model.step)
-        self.shapes_known, self.row_by_row = model.shapes_known, model.row_by_row
-        self.points_per_run, self.advice = model.points_per_run, model.advice
-        self._model, self._excesses = model, excesses
+        super().__init__(model, inputs)
+        self._excesses = excesses
         self._computed = [(each, _positions(model.layout, each.names)) for each in computed]
         made = {name for each in computed for name in each.names}
         passed = [name for name in model.layout if name not in made]
@@ -77,9 +75,6 @@ class Recast(BoundModel):
         matrix, offsets = self._less_limits
         return np.c_[y, (matrix @ np.c_[y, self.inner(x), x].T).T - offsets]
 
-    def run(self, x: Array) -> Runs:
-        return gather(self.stream(x), len(x), self.output_size)
-
     def stream(self, x: Array) -> Iterator[Piece]:
         inner, new = self.inner(x), np.ones(len(x), dtype=bool)
         few = self._has_own_limits and len(x) <= _SEARCH_BATCH
@@ -103,18 +98,22 @@ class Recast(BoundModel):
         self._keep(self.inner(x[None]), *runs)
         return self.outer(x[None], runs[0]), runs[1]
 
-    def jacobian(self, x: Array) -> Array:
-        return self._chained(x, self._model.jacobian(self.inner(x[None])[0]))
+    def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Derived:
+        split = [None if each is None else self._split_weights(each) for each in weights]
+        for row, found in self._model.jacobians(
+            self.inner(x), [s[0] if s else None for s in split]
+        ):
+            if isinstance(found, Exception):
+                yield row, found
+            elif parts := split[row]:
+                yield row, self._pulled(x[row], found + parts[1]) + parts[2]
+            else:
+                yield row, self._chained(x[row], found)
 
-    def jacobians(self, x: Array) -> Iterator[tuple[int, Array | Exception]]:
-        for row, found in self._model.jacobians(self.inner(x)):
-            yield row, found if isinstance(found, Exception) else self._chained(x[row], found)
-
-    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
-        own, added = np.split(np.array(list(weights)), [self._model.output_size], axis=1)
+    def _split_weights(self, weights: Array) -> tuple[Array, Array, Array]:
+        own, added = np.split(weights, [self._model.output_size], axis=1)
         by_output, by_inner, by_outer = self._split(added @ self._less_limits[0])
-        inner = self._model.adjoint(self.inner(x[None])[0], own + by_output)
-        return self._pulled(x, inner + by_inner) + by_outer
+        return own + by_output, by_inner, by_outer
 
     def _keep(self, inner: Array, y: Array, reasons: dict[int, str]) -> None:
         for i, point in enumerate(inner):

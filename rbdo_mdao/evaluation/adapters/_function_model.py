@@ -143,7 +143,7 @@ class _BoundFunction(BoundModel):
             self.outputs[position] = replace(output, shape=shape, default=np.ones(shape))
         return self._pack(result, 1), {}
 
-    def jacobian(self, x: Array) -> Array:
+    def jacobian(self, x: Array, weights: Array | None = None) -> Array:
         assert self._model._jacobian is not None
         blocks = self._call(self._model._jacobian, x[None])
         if not isinstance(blocks, Mapping) or not all(
@@ -158,7 +158,7 @@ class _BoundFunction(BoundModel):
                     shape = self.layout.shapes[wrt]
                     row[:, self.layout.slices[wrt]] = _block(block, of, wrt, output.shape, shape)
             rows.append(row)
-        return np.concatenate(rows)
+        return np.concatenate(rows) if weights is None else weights @ np.concatenate(rows)
 
     def input_named(self, name: str, outputs: Collection[str]) -> str | None:
         return name if name in self._arguments else None

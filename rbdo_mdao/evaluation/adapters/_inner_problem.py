@@ -3,15 +3,18 @@
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import openmdao.api as om
+from scipy import sparse
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation import _openmdao_private as private
+from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._failures import Failures, failing_on, failure_reason, run_in_batches
 from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Request, Runs, gather
+from rbdo_mdao.evaluation.adapters._colouring import Colouring
 from rbdo_mdao.evaluation.adapters._openmdao_factory import Built
 from rbdo_mdao.evaluation.adapters._openmdao_solvers import Solvers
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
@@ -66,11 +69,14 @@ class InnerProblem(BoundModel):
         crude = self._nodes > 1 or private.uses_default_differences(self._model)
         if (self._approximate and crude) or not setup["derivatives"]:
             self.derivatives = "fd"
-        # One direction for good, since the check vouches only for the direction it has seen.
+        # The direction that is trusted. It stays, since the check vouches only for what it saw.
         self._mode = options.mode if setup["mode"] == "auto" else setup["mode"]
         forward = self.layout.size <= min(self.output_size, 2 * _FEW)
         self._forward = forward if self._mode == "auto" else self._mode == "fwd"
-        self.row_by_row = not (self._forward or self._approximate) and self.output_size > _FEW
+        if not (self._forward or self._approximate) and self.output_size > _FEW:
+            self.most_rows = max(self.layout.size, 1) if self._mode == "auto" else self.output_size
+        self._colourings: dict[int, Colouring] = {}
+        self._sparse: Cache[sparse.csr_array] = Cache(2**25)
         self.advice = (
             "Look for partials that are undeclared or wrong (check_partials finds them), a cycle "
             "or implicit component without a linear solver, or a matrix-free component that lacks "
@@ -83,20 +89,18 @@ class InnerProblem(BoundModel):
             self._run_nodes, x, size=self._nodes, outputs=self.output_size, layout=self.layout
         )
 
-    def jacobian(self, x: Array) -> Array:
-        if not (self._forward or self._approximate):
-            return self.adjoint(x, np.eye(self.output_size))
-        node = self._move_to(x)
-        rows, columns = self._out.positions[node], self._in.positions[node]
-        seeds = (np.eye(1, len(x), column)[0] for column in range(len(x)))
-        matrix = self._products("fwd", columns, seeds, rows).T
-        return self._out.factor[:, None] * matrix / self._in.factor
-
-    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
-        node = self._move_to(x)
-        rows, columns = self._out.positions[node], self._in.positions[node]
-        seeds = (weight * self._out.factor for weight in weights)
-        return self._products("rev", rows, seeds, columns) / self._in.factor
+    def jacobian(self, x: Array, weights: Array | None = None) -> Array:
+        if (matrix := self._sparse.get(point_key(x))) is None:
+            node = self._move_to(x)
+            with self._linearized() as own:
+                product, colouring = partial(self._product, own, node), self._colouring()
+                if weights is not None and colouring.solves > max(len(weights), _FEW):
+                    return product("rev", weights)
+                matrix = colouring.jacobian(product, x)
+            if isinstance(matrix, np.ndarray):
+                return matrix if weights is None else weights @ matrix
+            self._sparse.put(point_key(x), matrix, 2 * matrix.data.nbytes)
+        return (matrix if weights is None else sparse.csr_array(weights) @ matrix).toarray()
 
     def input_named(self, name: str, outputs: Collection[str]) -> str | None:
         source = self._catalogue.independent_source(name)
@@ -159,10 +163,23 @@ class InnerProblem(BoundModel):
         wrt = [*self._in.sources, *(each.source for each in self._unknowns)]
         return private.Totals(self._problem, of, wrt, self._solvers.require_differentiated)
 
-    def _products(self, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
-        """Return products of the Jacobian, or its transpose, where the model now stands."""
-        with self._linearized() as product:
-            return product(mode, seeded, seeds, read)
+    def _colouring(self) -> Colouring:
+        """Return it for the model as linearized, since a component may find its sparsity then."""
+        declared = (entries or () for *_, entries in private.declared_partials(self._model))
+        key = hash(tuple(np.asarray(each).tobytes() for entries in declared for each in entries))
+        if key not in self._colourings:
+            tie = self._positions(self._unknowns), self._positions(self._equations)
+            pattern = private.dependence(self._model, self._out.positions, self._in.positions, tie)
+            mode = "fwd" if self._forward or self._approximate else "rev"
+            self._colourings = {key: Colouring(pattern, mode, self._mode == "auto")}
+        return self._colourings[key]
+
+    def _product(self, own: private.Product, node: int, mode: str, seeds: Iterable[Array]) -> Array:
+        """Multiply by the Jacobian in the requested units."""
+        rows, columns = self._out.positions[node], self._in.positions[node]
+        if mode == "fwd":
+            return own(mode, columns, (s / self._in.factor for s in seeds), rows) * self._out.factor
+        return own(mode, rows, (s * self._out.factor for s in seeds), columns) / self._in.factor
 
     @contextmanager
     def _linearized(self) -> Iterator[private.Product]:

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao.evaluation.adapters._colouring import coloured
 
 # Corrections, relative to the size of the variables:
 _CONVERGED = 1e-11  # so that differences of the solution keep five digits
@@ -142,7 +143,7 @@ class SparseJacobian:
         matrix = sparse.csc_array(sparse.vstack([sparse.csr_array(c) for c in columns]).T)
         pattern = matrix != 0 if self._pattern is None else self._pattern + (matrix != 0)
         if self._pattern is None or pattern.nnz > self._pattern.nnz:
-            self._pattern, self._colours = pattern, _coloured(pattern)
+            self._pattern, self._colours = pattern, coloured(pattern.toarray())
         return matrix
 
 
@@ -153,13 +154,3 @@ def factorized(matrix: sparse.csc_array) -> SuperLU:
         return splu(sparse.csc_matrix(matrix))
     except RuntimeError:
         raise NotSolvedError("the equalities do not determine the variables") from None
-
-
-def _coloured(pattern: sparse.csc_array) -> Indices:
-    """Return a number for each column, such that columns that share a row differ."""
-    overlaps = sparse.csr_array(pattern.T @ pattern)
-    colours = np.full(pattern.shape[1], -1)
-    for column in np.argsort(-np.diff(overlaps.indptr), kind="stable"):
-        taken = colours[overlaps.indices[overlaps.indptr[column] : overlaps.indptr[column + 1]]]
-        colours[column] = np.setdiff1d(np.arange(taken.size + 1), taken)[0]
-    return colours

@@ -1,7 +1,8 @@
 """A Problem in which some design variables are solved for, so that some equalities hold."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -102,7 +103,7 @@ class SolvedProblem(InnerProblem):
         def factorize(s: Array) -> SuperLU:
             if self._differencing:
                 return factorized(self._differences(residual, s))
-            with self._linearized() as product:
+            with InnerProblem._linearized(self) as product:
                 return factorized(self._slopes(product))
 
         root = newton(residual, factorize, self._size, s, factors)
@@ -151,16 +152,21 @@ class SolvedProblem(InnerProblem):
 
         return self._from_differences(product, self._size(s))
 
-    def _products(self, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
-        """Return products of dy/dx - dy/ds (dr/ds)^-1 dr/dx, by two linear solves each."""
+    @contextmanager
+    def _linearized(self) -> Iterator[private.Product]:
+        """Yield products of dy/dx - dy/ds (dr/ds)^-1 dr/dx, by two linear solves each."""
         if self._differencing:
             raise RuntimeError("they do not solve the equalities, though differences do")
-        first, then = (self._r, self._s) if mode == "fwd" else (self._s, self._r)
-        with self._linearized() as product:
-            factors = factorized(self._slopes(product))
+
+        def through(mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
+            first, then = (self._r, self._s) if mode == "fwd" else (self._s, self._r)
             direct = product(mode, seeded, seeds, np.r_[read, first])
             moves = -factors.solve(direct[:, read.size :].T, "N" if mode == "fwd" else "T")
             return direct[:, : read.size] + product(mode, then, moves.T, read)
+
+        with super()._linearized() as product:
+            factors = factorized(self._slopes(product))
+            yield through
 
     def _as_stored(self, quantity: Quantity, values: Array) -> Array:
         held = (private.source_metadata(self._model, quantity.source) or {})["units"]

@@ -128,8 +128,7 @@ class ModelCheck:
         self.calls += Calls(gradients=1)
         try:
             with np.errstate(all="ignore"):
-                model = self._model
-                fresh = model.jacobian(x)[held] if weights is None else model.adjoint(x, weights)
+                fresh = self._model.jacobian(x, weights)[held if weights is None else slice(None)]
         except Exception:  # The evaluator will meet the same error, and report it.
             return False
         return _agree(stored, fresh, np.where(scale, scale, 1.0))

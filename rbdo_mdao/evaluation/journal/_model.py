@@ -17,16 +17,17 @@ from rbdo_mdao.evaluation._model import (
     TIMED_OUT,
     WORKER_DIED,
     BoundModel,
+    Derived,
+    Layer,
     Piece,
     Runs,
     Variable,
-    gather,
 )
 from rbdo_mdao.evaluation.journal._check import ModelCheck
 from rbdo_mdao.evaluation.journal._file import JournalFile, Shelf, Signature
 
 
-class Journal(BoundModel):
+class Journal(Layer):
     """Another bound model, behind a journal.
 
     Whoever asks cannot tell a replayed answer from a fresh one, so the same script takes the same
@@ -39,11 +40,9 @@ class Journal(BoundModel):
     """
 
     def __init__(self, model: BoundModel, path: str | os.PathLike[str]) -> None:
-        super().__init__(model.inputs, model.outputs, model.derivatives, model.step)
-        self.shapes_known, self.row_by_row = model.shapes_known, model.row_by_row
-        self.points_per_run, self.advice = model.points_per_run, model.advice
+        super().__init__(model, model.inputs)
         self.limits: Sequence[Limits] = ()
-        self._model, self._path = model, Path(path).absolute()
+        self._path = Path(path).absolute()
         self._replayed, self._check = Calls(), ModelCheck(model)
         self._replayed_at: set[bytes] = set()
         self._differentiated_at: set[bytes] = set()
@@ -59,9 +58,6 @@ class Journal(BoundModel):
         """What was asked for and not run, less what checked the model."""
         gradients = len(self._replayed_at - self._differentiated_at)
         return self._replayed + Calls(gradients=gradients) - self._check.calls
-
-    def run(self, x: Array) -> Runs:
-        return gather(self.stream(x), len(x), self.output_size)
 
     def stream(self, x: Array) -> Iterator[Piece]:
         stored = [self._stored_run(point, slice(None)) for point in x]
@@ -116,30 +112,26 @@ class Journal(BoundModel):
         )
         return (stored[0][None], {}) if stored and np.isfinite(stored[0]).all() else None
 
-    def jacobian(self, x: Array) -> Array:
-        if (stored := self._noted(x, self._stored_jacobian(x, slice(None)))) is None:
-            stored = self._model.jacobian(x)
-            self._file.add("jacobian", self._number, [(x, stored, "")])
-        return stored
-
-    def jacobians(self, x: Array) -> Iterator[tuple[int, Array | Exception]]:
+    def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Derived:
         new = []
-        for row, point in enumerate(x):
-            if (stored := self._noted(point, self._stored_jacobian(point, slice(None)))) is None:
+        for row, (point, own) in enumerate(zip(x, weights, strict=True)):
+            if own is None:
+                stored = self._stored_jacobian(point, slice(None))
+            else:
+                stored = self._stored_adjoint(point, own)
+            if stored is None:
+                self._differentiated_at.add(point_key(point))
                 new.append(row)
             else:
+                self._replayed_at.add(point_key(point))
                 yield row, stored
-        for place, found in self._model.jacobians(x[new]) if new else ():
+        for place, found in self._model.jacobians(x[new], [weights[i] for i in new]) if new else ():
             if not isinstance(found, Exception):
-                self._file.add("jacobian", self._number, [(x[new[place]], found, "")])
+                point, own = x[new[place]], weights[new[place]]
+                kind = "jacobian" if own is None else "adjoint"
+                question = point if own is None else np.r_[point, own.ravel()]
+                self._file.add(kind, self._number, [(question, found, "")])
             yield new[place], found
-
-    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
-        matrix = np.array(list(weights))
-        if (stored := self._noted(x, self._stored_adjoint(x, matrix))) is None:
-            stored = self._model.adjoint(x, matrix)
-            self._file.add("adjoint", self._number, [(np.r_[x, matrix.ravel()], stored, "")])
-        return stored
 
     @property
     def _file(self) -> JournalFile:
@@ -189,10 +181,6 @@ class Journal(BoundModel):
             if stored := self._file.find("adjoint", shelf.number, np.r_[x, theirs.ravel()]):
                 return stored[0].reshape(-1, x.size)
         return None
-
-    def _noted(self, x: Array, stored: Array | None) -> Array | None:
-        (self._differentiated_at if stored is None else self._replayed_at).add(point_key(x))
-        return stored
 
     def _require_same_inputs(self) -> None:
         for stored, own in zip_longest(self._file.inputs, _signatures("input", self.inputs)):

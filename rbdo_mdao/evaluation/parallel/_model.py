@@ -4,7 +4,7 @@ import os
 import shutil
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from math import ceil
@@ -15,7 +15,7 @@ import numpy as np
 import openmdao.api as om
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.evaluation._model import WORKER_DIED, BoundModel, Model, Piece, Request, Runs, gather
+from rbdo_mdao.evaluation._model import WORKER_DIED, BoundModel, Layer, Model, Piece, Request, Runs
 from rbdo_mdao.evaluation.parallel._executor_pool import ExecutorPool
 from rbdo_mdao.evaluation.parallel._folders import files_of, scratch_root
 from rbdo_mdao.evaluation.parallel._process_pool import ProcessPool
@@ -52,7 +52,7 @@ def check_timeout(timeout: Any, executor: Any = None) -> None:
         )
 
 
-class ParallelModel(BoundModel):
+class ParallelModel(Layer):
     """The model ``bound``, of which each worker builds a copy from the other arguments."""
 
     def __init__(
@@ -67,10 +67,8 @@ class ParallelModel(BoundModel):
     ) -> None:
         # Without bundling, a kill loses no finished run that waited for others in its job.
         self._job_seconds = _JOB_SECONDS if bundle and timeout is None else 0.0
-        super().__init__(bound.inputs, bound.outputs, bound.derivatives, bound.step)
-        self.shapes_known, self.row_by_row = bound.shapes_known, bound.row_by_row
-        self.points_per_run, self.advice = bound.points_per_run, bound.advice
-        self._bound, self._executor = bound, executor
+        super().__init__(bound, bound.inputs)
+        self._executor = executor
         files = files_of(bound.external_codes) if bound.external_codes else None
         resolved = self.outputs if self.shapes_known else None
         self._open(Recipe(model, inputs, outputs, resolved, files, timeout))
@@ -79,7 +77,7 @@ class ParallelModel(BoundModel):
         self._batch: object = None
 
     def _open(self, recipe: Recipe) -> None:
-        self._recipe, bound = recipe, self._bound
+        self._recipe, bound = recipe, self._model
         self._pool = (
             ExecutorPool(recipe, self._executor)
             if isinstance(self._executor, Executor)
@@ -105,9 +103,6 @@ class ParallelModel(BoundModel):
         self._open(replace(self._recipe, resolved=self.outputs, token=uuid.uuid4().hex))
         return runs
 
-    def run(self, x: Array) -> Runs:
-        return gather(self.stream(x), len(x), self.output_size)
-
     def stream(self, x: Array) -> Iterator[Piece]:
         for job, answer in self._do(self._share_out(x)):
             if answer is None or answer.timed_out:
@@ -123,22 +118,10 @@ class ParallelModel(BoundModel):
                 y, reasons = answer.result
                 yield job.rows, y, reasons
 
-    def jacobian(self, x: Array) -> Array:
-        return self._one(Job("jacobian", np.arange(1), x[None]))
-
-    def adjoint(self, x: Array, weights: Iterable[Array]) -> Array:
-        return self._one(Job("adjoint", np.arange(1), x[None], np.array(list(weights))))
-
-    def jacobians(self, x: Array) -> Iterator[tuple[int, Array | Exception]]:
-        jobs = (Job("jacobian", np.array([row]), x[[row]]) for row in range(len(x)))
+    def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Iterator[tuple[int, Any]]:
+        jobs = (Job("jacobian", np.array([row]), x[[row]], w) for row, w in enumerate(weights))
         for job, answer in self._do(jobs):
             yield int(job.rows[0]), _result(answer)
-
-    def _one(self, job: Job) -> Array:
-        [(_, answer)] = self._do(iter([job]))
-        if isinstance(found := _result(answer), Exception):
-            raise found
-        return found
 
     def _share_out(self, x: Array) -> Iterator[Job]:
         start, nodes = 0, self.points_per_run

@@ -55,7 +55,7 @@ class Recipe:
 class Job:
     """A call of one method of the bound model, for the points x in these rows of a batch."""
 
-    method: Literal["run", "probe", "jacobian", "adjoint"]
+    method: Literal["run", "probe", "jacobian"]
     rows: Indices
     x: Array
     weights: Array | None = None
@@ -137,9 +137,7 @@ def _call(model: BoundModel, job: Job) -> Any:
     if job.method == "probe":
         return model.probe(job.x[0]), model.outputs
     with np.errstate(all="ignore"):
-        if job.weights is None:
-            return model.jacobian(job.x[0])
-        return model.adjoint(job.x[0], job.weights)
+        return model.jacobian(job.x[0], job.weights)
 
 
 def _portable(error: Exception) -> Exception:
