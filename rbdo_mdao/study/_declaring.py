@@ -64,7 +64,7 @@ def _options(quantity: Quantity) -> dict[str, Any]:
         options |= {"adder": _briefly(quantity.adder), "scaler": _briefly(quantity.scaler)}
     if not np.array_equal(quantity.entries, np.arange(quantity.size)):
         options |= {"indices": quantity.entries, "flat_indices": True}
-    return options
+    return options | ({"linear": True} if quantity.linear else {})
 
 
 def _briefly(values: Array) -> Array | float:

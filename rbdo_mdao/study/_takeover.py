@@ -141,6 +141,7 @@ class Takeover:
 
     def _nominal(self, response: Quantity) -> Quantity:
         """Have the nominal run give a response, unless it is an input; return it so named."""
+        response = replace(response, linear=response.linear and self._stays_linear(response))
         for design, _ in self.designs:
             if design.source == response.source:
                 return replace(response, variable=design.name)
@@ -152,6 +153,15 @@ class Takeover:
         if name not in inputs:
             self._add_output(name, response)
         return replace(response, variable=name)
+
+    def _stays_linear(self, constraint: Quantity) -> bool:
+        """Return whether its partials lead to the design, and to nothing random or solved for."""
+        moving = [*self._declared.random.values(), *(Request(s.variable) for s in self.solved)]
+        moved = np.concatenate([np.zeros(0, np.intp), *map(self._positions, moving)])
+        wrt = np.r_[moved, *(self._positions(Request(d.variable)) for d, _ in self.designs)]
+        of = self._positions(Request(constraint.variable))[constraint.entries]
+        found = private.dependence(self._model, of[None], wrt[None]).any(axis=0)
+        return bool(found.any() and not found[: moved.size].any())
 
     def _bounds_of(self, solved: Quantity) -> Quantity:
         """Return the bounds of a variable that is solved for, as a constraint."""

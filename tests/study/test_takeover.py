@@ -303,3 +303,28 @@ def test_the_deterministic_start_saves_runs_on_the_whole():
         study.require("*", beta=3, each=True)
         calls[start] += solved(study).calls.values
     assert calls["auto"] < calls["given"]
+
+
+@pytest.mark.parametrize("driver", [slsqp, partial(rb.SAPDriver, disp=False)])
+def test_a_linear_constraint_stays_so_unless_scatter_or_a_solve_reaches_it(driver):
+    def factory():
+        group = om.Group()
+        formulas = ["stress = load / a", "mass = a + b", "taper = b - 2 * a"]
+        formulas += ["loaded = load * b", "gap = s - a**2", "reach = s + b"]
+        group.add_subsystem("parts", om.ExecComp(formulas), promotes=["*"])
+        for name in "abs":
+            group.add_design_var(name, lower=0.1, upper=9)
+        group.add_objective("mass")
+        group.add_constraint("stress", upper=1)
+        group.add_constraint("gap", equals=0)
+        for name in ("taper", "loaded", "reach"):
+            group.add_constraint(name, lower=0.5, linear=True)
+        return group
+
+    study = rb.ReliabilityProblem(factory, driver())
+    study.add_random("load", rb.Normal(cov=0.1))
+    study.solve_for("s", "gap")
+    study.require("stress", beta=3)
+    constraints = solved(study).model.get_constraints()
+    assert [name for name, meta in constraints.items() if meta["linear"]] == ["taper"]
+    assert [study.get_val(name)[0] for name in "ab"] == approx([1.3, 3.1], rel=1e-4)

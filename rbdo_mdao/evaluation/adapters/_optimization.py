@@ -46,6 +46,7 @@ class Quantity:
     has_alias: bool
     #: The number of entries in the whole array.
     size: int
+    linear: bool
 
     @property
     def is_equality(self) -> bool:
@@ -138,6 +139,7 @@ def _quantity(
         scaler=scaler,
         has_alias=bool(meta.get("alias")),
         size=held["size"] if held else 0,
+        linear=bool(meta.get("linear")),
     )
 
 
