@@ -31,11 +31,14 @@ class Calls:
         Points at which the model's own derivatives were computed.
     failures : int
         Those of the runs that failed, or left an output undefined.
+    passes : int
+        How often `solve_for` executed the model within those runs; 0 without it.
     """
 
     values: int = 0
     gradients: int = 0
     failures: int = 0
+    passes: int = 0
 
     def __add__(self, other: "Calls") -> "Calls":
         return Calls(**{name: count + vars(other)[name] for name, count in vars(self).items()})
@@ -66,7 +69,8 @@ class Dispatcher:
     @property
     def calls(self) -> Calls:
         """The total, less what other functions spent while the calling one was paused."""
-        return self.total - getattr(self._thread, "others", Calls())
+        own = self.total - getattr(self._thread, "others", Calls())
+        return replace(own, passes=int(self._model.passes))
 
     def together(self, functions: Sequence[Callable[[], Result]]) -> list[Result]:
         try:

@@ -114,6 +114,7 @@ class BoundModel(ABC):
         self.derivatives = derivatives
         self.step = step
         self.layout = Layout({variable.name: variable.shape for variable in inputs})
+        self.passes = np.zeros((), int)  # those of `solve_for`, in a counter that all layers share
 
     @property
     def output_size(self) -> int:
@@ -209,7 +210,7 @@ class Layer(BoundModel):
         super().__init__(inputs, model.outputs, model.derivatives, model.step)
         self.shapes_known, self.most_rows = model.shapes_known, model.most_rows
         self.points_per_run, self.advice = model.points_per_run, model.advice
-        self._model = model
+        self._model, self.passes = model, model.passes
 
     def run(self, x: Array) -> Runs:
         return gather(self.stream(x), len(x), self.output_size)

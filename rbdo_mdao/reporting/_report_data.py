@@ -145,6 +145,7 @@ def _record(prob: om.Problem) -> Record:
                 "group": analysis.path,
                 "runs": comp.calls.values,
                 "gradients": comp.calls.gradients,
+                "passes": comp.calls.passes,
                 "failed": comp.calls.failures,
                 "from_journal": analysis.runner.replayed.values,
                 "derivatives": "differences" if analysis.evaluator.differences else "the model",

@@ -263,17 +263,13 @@ def record(data: Record) -> str:
         return ", ".join(f"{name}{between}{value}" for name, value in options.items())
 
     own = data["record"]
-    counts = ("group", "runs", "gradients", "failed", "from_journal", "derivatives")
-    heading = (
-        "group",
-        "model runs in all",
-        "gradients",
-        "failed",
-        "from a journal",
-        "derivatives from",
-    )
+    counts = {"group": "group", "runs": "model runs in all", "gradients": "gradients"}
+    counts |= {"passes": "passes of solve_for"} if any(g["passes"] for g in own["groups"]) else {}
+    counts |= {"failed": "failed", "from_journal": "from a journal"}
+    counts |= {"derivatives": "derivatives from"}
     methods = dict.fromkeys(m["estimate"]["options"] for m in data["modes"] if m["estimate"])
-    return table(heading, [[g[key] for key in counts] for g in own["groups"]]) + paragraphs(
+    rows = [[g[key] for key in counts] for g in own["groups"]]
+    return table([*counts.values()], rows) + paragraphs(
         f"Driver: {own['driver']}({listed(own['options'])})." if own["options"] else "",
         f"Methods: {'; '.join(methods)}." if methods else "",
         *(f"Verified by verify({listed(each)})." for g in own["groups"] for each in g["verify"]),

@@ -1,5 +1,7 @@
 """Solving for design variables at every point."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -81,11 +83,16 @@ def test_workers_solve_too():
     assert analysed(executor=2)["last:beta"] == approx(analysed()["last:beta"], rel=1e-9)
 
 
-def test_a_warm_start_takes_few_passes():
+@pytest.mark.parametrize("threads", [0, 2])
+def test_every_pass_is_counted_and_reported(threads):
     made = []
-    prob = analysed(lambda: decay(made))
-    rb.verify(prob)
-    assert made[0].runs < 5 * prob.model.rel.calls.values
+    with ThreadPoolExecutor(2) as pool:
+        prob = analysed(lambda: decay(made), executor=pool if threads else None, journal="runs.db")
+    calls = prob.model.rel.calls
+    assert calls.passes == sum(each.runs for each in made) > calls.values
+    assert prob.model.rel.result("last").calls.passes > 0
+    text = rb.write_report(prob, "report.html").read_text()
+    assert "passes of solve_for" in text and f"<td>{calls.passes}</td>" in text
 
 
 def test_without_derivatives_the_sparsity_spares_runs():

@@ -115,6 +115,7 @@ class SolvedProblem(InnerProblem):
         return _Solution(inputs, self._state(), root)
 
     def _residual(self, inputs: Array, state: State, s: Array) -> Array:
+        self.passes += 1
         try:
             self._execute(state, np.r_[self._in.positions[0], self._s], np.r_[inputs, s])
         except Exception as error:

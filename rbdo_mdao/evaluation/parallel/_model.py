@@ -154,6 +154,7 @@ class ParallelModel(Layer):
                 if not pool.busy:
                     return
                 job, answer = pool.receive()
+                self.passes += answer.passes if answer else 0
                 if answer is None and len(job.x) > 1 and self.points_per_run == 1:
                     singles = (Job("run", job.rows[[i]], job.x[[i]]) for i in range(len(job.x)))
                     retries += [replace(single, retried=True) for single in singles]

@@ -69,6 +69,7 @@ class Answer:
     result: Any
     seconds: float = 0.0
     timed_out: bool = False
+    passes: int = 0
 
 
 class Worker:
@@ -86,8 +87,9 @@ class Worker:
             with self._in_own_folder():
                 model = self._model = self._model or self._build()
                 begun()
-                start = time.perf_counter()
-                return Answer(_call(model, job), time.perf_counter() - start)
+                start, model.passes[()] = time.perf_counter(), 0
+                result = _call(model, job)
+                return Answer(result, time.perf_counter() - start, passes=int(model.passes))
         except Exception as error:
             if self._scratch is not None:
                 error.add_note(
