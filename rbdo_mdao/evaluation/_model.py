@@ -142,10 +142,9 @@ class BoundModel(ABC):
     def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Derived:
         """Yield each row number of x with its `jacobian`, or its error, as soon as it is known."""
         for row, (point, own) in enumerate(zip(x, weights, strict=True)):
-            found: Array | Exception
             try:
                 with np.errstate(all="ignore"):
-                    found = self.jacobian(point, own)
+                    found: Array | Exception = self.jacobian(point, own)
             except Exception as error:
                 found = error
             yield row, found

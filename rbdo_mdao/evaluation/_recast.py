@@ -100,9 +100,8 @@ class Recast(Layer):
 
     def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Derived:
         split = [None if each is None else self._split_weights(each) for each in weights]
-        for row, found in self._model.jacobians(
-            self.inner(x), [s[0] if s else None for s in split]
-        ):
+        own = [parts[0] if parts else None for parts in split]
+        for row, found in self._model.jacobians(self.inner(x), own):
             if isinstance(found, Exception):
                 yield row, found
             elif parts := split[row]:

@@ -265,8 +265,7 @@ def record(data: Record) -> str:
     own = data["record"]
     counts = {"group": "group", "runs": "model runs in all", "gradients": "gradients"}
     counts |= {"passes": "passes of solve_for"} if any(g["passes"] for g in own["groups"]) else {}
-    counts |= {"failed": "failed", "from_journal": "from a journal"}
-    counts |= {"derivatives": "derivatives from"}
+    counts.update(failed="failed", from_journal="from a journal", derivatives="derivatives from")
     methods = dict.fromkeys(m["estimate"]["options"] for m in data["modes"] if m["estimate"])
     rows = [[g[key] for key in counts] for g in own["groups"]]
     return table([*counts.values()], rows) + paragraphs(

@@ -1,4 +1,4 @@
-"""A sparse Jacobian from few linear solves, in both directions (Coleman and Verma 1998)."""
+"""A sparse Jacobian from few linear solves, in both directions."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress

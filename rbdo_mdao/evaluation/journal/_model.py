@@ -86,7 +86,7 @@ class Journal(Layer):
         return stored[0], first
 
     def recall_jacobian(self, x: Array, rows: Indices) -> Array | None:
-        if not self.has_gaps() or self._stored_jacobian(x, slice(None)) is not None:
+        if not self.has_gaps() or self._stored_jacobian(x) is not None:
             return None
         stored = self._stored_jacobian(x, rows)
         return None if stored is None else stored[rows]
@@ -114,16 +114,12 @@ class Journal(Layer):
 
     def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Derived:
         new = []
-        for row, (point, own) in enumerate(zip(x, weights, strict=True)):
-            if own is None:
-                stored = self._stored_jacobian(point, slice(None))
-            else:
-                stored = self._stored_adjoint(point, own)
+        for row, (at, own) in enumerate(zip(x, weights, strict=True)):
+            stored = self._stored_jacobian(at) if own is None else self._stored_adjoint(at, own)
+            (self._differentiated_at if stored is None else self._replayed_at).add(point_key(at))
             if stored is None:
-                self._differentiated_at.add(point_key(point))
                 new.append(row)
             else:
-                self._replayed_at.add(point_key(point))
                 yield row, stored
         for place, found in self._model.jacobians(x[new], [weights[i] for i in new]) if new else ():
             if not isinstance(found, Exception):
@@ -167,7 +163,7 @@ class Journal(Layer):
         y = shelf.ours(stored[0])
         return y, "" if np.isfinite(y).all() else stored[1]
 
-    def _stored_jacobian(self, x: Array, rows: Indices | slice) -> Array | None:
+    def _stored_jacobian(self, x: Array, rows: Indices | slice = slice(None)) -> Array | None:
         for shelf in self._check_model():
             if shelf.holds(rows) and (stored := self._file.find("jacobian", shelf.number, x)):
                 return shelf.ours(stored[0].reshape(-1, x.size))
