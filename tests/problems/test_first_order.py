@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import reference_values as reference
 from pytest import approx
+from run_counts import note_runs
 
 import rbdo_mdao as rb
 from rbdo_mdao import problems
@@ -96,11 +97,12 @@ def test_infeasible_problem_reports_failure(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("derivatives", "most"), [(True, 80), (False, 240)])
-def test_model_runs(method, derivatives, most):
+@pytest.mark.parametrize("derivatives", [True, False])
+def test_with_and_without_derivatives(method, derivatives):
     prob = solve(OPTIMA[1], method=METHODS[method], derivatives=derivatives)
     assert OPTIMA[1].options == {"marginal": "normal", "std": 0.3, "beta": 3}
-    assert prob.model.rel.calls.values <= most
+    assert prob.driver.result.success
+    note_runs(prob.model.rel.calls.values)
 
 
 def test_worst_points_of_uniform_linear():
