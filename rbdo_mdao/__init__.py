@@ -46,6 +46,7 @@ from rbdo_mdao.probability._distributions import (
 from rbdo_mdao.probability._interval import Interval
 from rbdo_mdao.probability._mixture import Mixture
 from rbdo_mdao.probability.fitting._fit import Fitted, fit
+from rbdo_mdao.protocols import Optimizer, Solution, Subproblem
 from rbdo_mdao.reliability._estimate import Status
 from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability.methods._form import FORM
@@ -112,6 +113,7 @@ __all__ = [
     "NoiseWarning",
     "Normal",
     "OpenMDAOModel",
+    "Optimizer",
     "ProbabilisticConstraintComp",
     "ReliabilityComp",
     "ReliabilityGroup",
@@ -121,8 +123,10 @@ __all__ = [
     "SAPDriver",
     "SORADriver",
     "SingleLoopDriver",
+    "Solution",
     "Status",
     "StudentCopula",
+    "Subproblem",
     "SubsetSimulation",
     "Triangular",
     "Truncated",

@@ -17,6 +17,7 @@ LAYERS = [
     "chaos",
     "gaussian_process",
     "reliability",
+    "optimization",
     "components",
     "verification",
     "drivers",
@@ -45,7 +46,7 @@ def test_every_folder_is_a_layer():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up_the_list_only(layer):
-    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
+    allowed = {"protocols", *LAYERS[: LAYERS.index(layer) + 1]}
     used = {name.split(".")[1] for name in imports_of(layer) if name.startswith("rbdo_mdao.")}
     assert used and {name for name in used if not name.startswith("_")} <= allowed
 
@@ -67,6 +68,15 @@ def test_no_modules_import_one_another_in_a_circle():
 def test_the_mathematics_needs_no_problem(layer):
     from_openmdao = {name for name in imports_of(layer) if name.startswith("openmdao")}
     assert from_openmdao <= {"openmdao.core.analysis_error.AnalysisError"}
+
+
+def test_the_optimization_needs_no_openmdao():
+    assert not {name for name in imports_of("optimization") if name.startswith("openmdao")}
+
+
+def test_the_protocols_need_no_layer_and_no_openmdao():
+    names = imports(PACKAGE / "protocols.py")
+    assert not {name for name in names if re.match(r"openmdao|rbdo_mdao\.[^_]", name)}
 
 
 def test_private_imports_from_openmdao_are_in_one_module():
