@@ -111,7 +111,7 @@ def _scipy(method: str, settings: Mapping, hessians: list, p: Subproblem) -> tup
             x, status = _ipopt(p, hessians[0])
         return x, status.startswith(("Solve", "Search_Direction"))
 
-    def constraint(rows: Array, upper: float) -> NonlinearConstraint:
+    def constraint(rows: np.ndarray, upper: float) -> NonlinearConstraint:
         return NonlinearConstraint(
             lambda x: p.values(x)[1][rows], 0, upper, lambda x: p.derivatives(x)[1].toarray()[rows]
         )
@@ -174,7 +174,7 @@ def _ipopt(p: Subproblem, hessian: str) -> tuple[Array, str]:
     return found["x"].full().ravel(), solver.stats()["return_status"]
 
 
-def _entries(p: Subproblem, x: Array, rows: Array, columns: Array) -> Array:
+def _entries(p: Subproblem, x: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
     return np.ravel(p.derivatives(x)[1][rows, columns]) if rows.size else np.zeros(0)
 
 
@@ -183,7 +183,7 @@ def _pyoptsparse(name: str, options: dict, keys: list, success: list, p: Subprob
     curved = {"curved": np.flatnonzero(~p.linear)} if not p.linear.all() else {}
     linear = {"linear": np.flatnonzero(p.linear)} if p.linear.any() else {}
 
-    def block(rows: Array, x: Array) -> dict:
+    def block(rows: np.ndarray, x: Array) -> dict:
         i, j = pattern[rows].tocoo().coords
         return {"x": {"coo": [i, j, _entries(p, x, rows[i], j)], "shape": [rows.size, n]}}
 
