@@ -106,7 +106,8 @@ class _Watched:
 def _scipy(method: str, settings: Mapping, hessians: list, p: Subproblem) -> tuple[Array, bool]:
     if method == "SLSQP" and p.start.size > DENSE:
         x, status = _ipopt(p, hessians[0])
-        if not status.startswith(("Solve", "Infeasible")):
+        # Without a slope, the problem was stopped, and the Hessian is not to blame.
+        if not status.startswith(("Solve", "Infeasible")) and p.derivatives(x)[0].any():
             hessians.reverse()  # The next cycle's problem is much like this one.
             x, status = _ipopt(p, hessians[0])
         return x, status.startswith(("Solve", "Search_Direction"))
