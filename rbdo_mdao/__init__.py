@@ -16,10 +16,8 @@ from rbdo_mdao.components._reliability_comp import ReliabilityComp
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.components._surrogate import GPCESurrogate
 from rbdo_mdao.components._verification import Verification, VerifiedMode
+from rbdo_mdao.drivers._first_order import SAPDriver, SingleLoopDriver, SORADriver
 from rbdo_mdao.drivers._mpss import MPSSDriver
-from rbdo_mdao.drivers._sap import SAPDriver
-from rbdo_mdao.drivers._single_loop import SingleLoopDriver
-from rbdo_mdao.drivers._sora import SORADriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation.adapters._function_model import FunctionModel
 from rbdo_mdao.evaluation.adapters._openmdao_model import OpenMDAOModel

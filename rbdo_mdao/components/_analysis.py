@@ -1,7 +1,7 @@
 """Declarations bound to a model: every failure mode as a function of the inputs p."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -105,6 +105,7 @@ class Analysis:
         self._response: Response | None = None
         ends = np.maximum(abs(self.unknowns.lower), abs(self.unknowns.upper))
         self._largest = np.r_[np.zeros(self.layout.size - ends.size), ends]
+        self._ranges = np.full(self.layout.size, np.inf)
         self._snapshots: dict[bytes, Snapshot] = {}
         #: What has been warned of as a likely mistake in the setup.
         self.mistakes: list[str] = []
@@ -158,6 +159,10 @@ class Analysis:
         finally:
             self._stand_in, self._answered = before, None
 
+    def move_within(self, ranges: Array) -> None:
+        """Note the width of the bounds within which a driver moves each input, or 0."""
+        self._ranges, self._response = np.where(ranges > 0, ranges, np.inf), None
+
     def response(self, p: Array) -> Response:
         if self._response is not None and np.array_equal(p, self._response.p):
             return self._response
@@ -172,6 +177,7 @@ class Analysis:
                 p,
                 self.variables.passed,
                 self._largest,
+                self._ranges,
                 self._limits,
                 self.unknowns,
             )
@@ -235,7 +241,7 @@ class Analysis:
         self,
         response: Response,
         modes: Iterable[Mode] | None = None,
-        moments: Iterable[str] | None = None,
+        moments: Mapping[str, BoundMoments] | None = None,
     ) -> Snapshot:
         """Run the analyses of these modes and moments; by default of all."""
         snapshot = Snapshot(response)
@@ -246,8 +252,7 @@ class Analysis:
         # The modes keep this order, whichever finishes first.
         snapshot.estimates.update({mode.name: [] for batch in batches.values() for mode in batch})
         self.evaluator.together(partial(self._analyse_batch, b, snapshot) for b in batches.values())
-        for name in self.moments if moments is None else moments:
-            of = self.moments[name]
+        for name, of in (self.moments if moments is None else moments).items():
             snapshot.moments[name] = of.method._moments(response, of.rows, of.memory)
             if (doubt := snapshot.moments[name].doubt) and name not in self._doubted:
                 self._doubted.add(name)

@@ -7,6 +7,7 @@ import openmdao.api as om
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._mode import Mode
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
+from rbdo_mdao.evaluation import _openmdao_private as private
 
 
 def reliability_comps(prob: om.Problem) -> list[ReliabilityComp]:
@@ -46,3 +47,17 @@ def named_modes(analyses: list[Analysis]) -> list[tuple[Analysis, Mode, str]]:
         (analysis, mode, mode.title if uses[mode.title] == 1 else f"{analysis.path}.{mode.title}")
         for analysis, mode in modes
     ]
+
+
+def margin_constraints(prob: om.Problem) -> dict[str, tuple[Analysis, Mode]]:
+    """Return the driver's constraints that hold a mode's margin, each with that mode."""
+    constraints = private.declared_optimization(prob.driver)[2]
+    indices = {
+        f"{comp.pathname}.{name}:{suffix}": (comp._current_analysis(), mode)
+        for comp in reliability_comps(prob)
+        for name, mode in comp._current_analysis().modes.items()
+        for suffix in ("index", "each:index")
+    }
+    fed = private.connections(prob.model).items()
+    margins = {f"{to.rpartition('.')[0]}.margin": indices[of] for to, of in fed if of in indices}
+    return {n: margins[m["source"]] for n, m in constraints.items() if m["source"] in margins}

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbdo_mdao.components._analysis import Analysis
+from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.verification._modes import runs_to_verify
 
 _CYCLES = 8
@@ -49,7 +50,7 @@ def forecast(
         modes = [mode for mode in analysis.modes.values() if mode.has_target]
         entries = sum(len(mode.members or mode.entries) for mode in modes)
         # No more targets are active than there are variables, and the others share their runs.
-        active = np.sqrt(entries * min(entries, variables)) if entries < 20 else min(variables, 20)
+        active = np.sqrt(min(entries, FEW_ENTRIES) * min(entries, FEW_ENTRIES, variables))
         active = max(active if variables else len(analysis.modes), 1.0)
         each = active * point * (_SEARCH if nested else 1) + nominal
         start += _START_ITERATIONS * nominal * bool(variables)

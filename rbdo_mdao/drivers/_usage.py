@@ -1,27 +1,16 @@
 """What an optimization takes from an analysis, and what it can change there."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import openmdao.api as om
-from numpy.typing import NDArray
 
 from rbdo_mdao.components._reliability_comp import ReliabilityComp
+from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation.adapters._optimization import Optimization
 
 
-@dataclass(frozen=True)
-class Usage:
-    #: The outputs that a constraint, the objective or another component takes.
-    outputs: set[str]
-    #: For each row of the nominal run that they take: 1 if more is better, and otherwise -1.
-    nominal: dict[int, float]
-    #: The entries of p that a design variable acts on.
-    varied: NDArray[np.bool_]
-
-
-def usage_of(comp: ReliabilityComp, prob: om.Problem) -> Usage:
+def usage_of(comp: ReliabilityComp, prob: om.Problem) -> tuple[set[str], NominalModel]:
+    """Return the outputs that a response or a component takes, and a model of the nominal."""
     analysis, declared = comp._current_analysis(), Optimization.of(prob)
     responses = [*declared.objectives.values(), *declared.constraints.values()]
     connected = set(private.connections(prob.model).values())
@@ -41,4 +30,4 @@ def usage_of(comp: ReliabilityComp, prob: om.Problem) -> Usage:
 
     designed = comp._wiring.designed()
     varied = analysis.layout.pack({name: name in designed for name in analysis.layout}) > 0
-    return Usage(outputs, dict(sorted(nominal.items())), varied)
+    return outputs, NominalModel(dict(sorted(nominal.items())), varied, bool(analysis.nominal))

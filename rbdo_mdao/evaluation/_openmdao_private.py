@@ -410,26 +410,35 @@ def objective_units(driver: Driver, name: str) -> str | None:
     return meta["units"] or source.get("units")
 
 
-def run_design(driver: Driver, scaled: dict[str, Array]) -> None:
-    """Set the design variables, given in the driver's scaling, and run the model."""
+def set_design(driver: Driver, scaled: dict[str, Array]) -> None:
+    """Set the design variables, given in the driver's scaling."""
     for name, value in scaled.items():
         if _BOUNDS_ARE_UNSCALED:
             adder, scaler = scaling(driver._designvars[name])
             driver._set_design_var(name, value / scaler - adder)
         else:
             driver.set_design_var(name, value)
+
+
+def run_model(driver: Driver) -> None:
     driver._run_solve_nonlinear()
 
 
-def totals(driver: Driver, of: list[str], wrt: list[str]) -> Array:
-    """Return scaled total derivatives; a driver must always ask for the same ones."""
-    return np.array(driver._compute_totals(of=of, wrt=wrt, return_format="array"))
+def totals(driver: Driver, of: list[str], wrt: list[str]) -> Callable[[], Array]:
+    """Return what computes some of a driver's scaled total derivatives, where the model stands."""
+    prob = driver._problem()
+    info = _TotalJacInfo(prob, of, wrt, "array", approx=prob.model._owns_approx_jac)
+    if _BOUNDS_ARE_UNSCALED:  # Unless all responses are asked for, their units would be ignored.
+        info._identify_unit_active_vars()
 
+    def compute() -> Array:
+        driver._total_jac = info
+        try:
+            return np.array(driver._compute_totals(of=of, wrt=wrt, return_format="array"))
+        finally:
+            driver._total_jac = None
 
-def linear_totals(driver: Driver, of: list[str], wrt: list[str], size: int) -> Array:
-    """Return the derivatives of the linear constraints. Call this before `totals`."""
-    driver._total_jac = None
-    return totals(driver, of, wrt) if of else np.zeros((0, size))
+    return compute
 
 
 def forget_promotions(system: System) -> None:
@@ -514,3 +523,13 @@ class AnyOrderScipyDriver(om.ScipyOptimizeDriver):
     def _congradfunc(self, x: Array, *which: Any) -> Array:
         self._gradfunc(x)
         return np.array(super()._congradfunc(x, *which))
+
+
+class SelfScalingDriver(om.ScipyOptimizeDriver):
+    """A driver with the options of ScipyOptimizeDriver, but an optimizer and scaling of its own."""
+
+    def _setup_driver(self, problem: om.Problem) -> None:
+        if _BOUNDS_ARE_UNSCALED:
+            self.autoscaler = om.Autoscaler()
+        with self.options.temporary(optimizer="SLSQP"):  # which takes every kind of constraint
+            super()._setup_driver(problem)

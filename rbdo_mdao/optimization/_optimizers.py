@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
+from scipy.sparse import csr_array
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.protocols import Optimizer, Solution, Subproblem
@@ -89,7 +90,8 @@ class _Watched:
                 return flat
 
         values = partial(watched, p.values, (p.values(p.start)[0] - 1, 1.0 - p.equality))
-        derivatives = partial(watched, p.derivatives, (0 * p.start, 0.0 * p.sparsity()))
+        level = 0 * p.start, csr_array((p.equality.size, p.start.size))
+        derivatives = partial(watched, p.derivatives, level)
         with ExitStack() as undo:
             with suppress(ValueError):  # Only the main thread gets Ctrl-C.
                 if signal.getsignal(signal.SIGINT) is signal.default_int_handler:

@@ -104,6 +104,11 @@ class Estimate:
         """Whether the event can stand in a system as a half-space in u."""
         return self.exact_pf is None and bool(np.any(self.downhill))
 
+    def lowered(self, by: float) -> "Estimate":
+        """Return it with every stand-in index lower, and the reliability index as it is."""
+        members = tuple(member.affine(1, -by) for member in self.members)
+        return replace(self, index=self.index.affine(1, -by), true_index=self.beta, members=members)
+
     def flipped(self) -> "Estimate":
         """Return the estimate for the complementary event."""
         opposite = {Status.IMPOSSIBLE: Status.CERTAIN, Status.CERTAIN: Status.IMPOSSIBLE}

@@ -18,14 +18,16 @@ from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._noise import CLEAN, Noise
 
 _CASES_KEPT = 2**15  # bytes of a cache, which is some eighty entries
+_NARROWEST = 1e-4  # Steps follow a parameter's range down to this share of its value.
 
 
 class Response:
     """The model's outputs at one design p, as functions of the standard normal point u.
 
     The model's input vector holds the random variables and then the entries `passed` of p.
-    `largest` holds the greatest size that each entry of p has had. The last entries of p are the
-    `unknowns`.
+    `largest` holds the greatest size that each entry of p has had, and `ranges` the width of the
+    bounds within which a driver moves it, or else infinity. The lesser of the two is in `sizes`.
+    The last entries of p are the `unknowns`.
 
     Attributes
     ----------
@@ -40,6 +42,7 @@ class Response:
         p: Array,
         passed: Indices,
         largest: Array,
+        ranges: Array,
         limits: Limits | None,
         unknowns: Unknowns,
     ) -> None:
@@ -51,7 +54,7 @@ class Response:
         self.transform = law.at(p)
         self.size = law.size
         self.p = p
-        self.largest = largest
+        self.largest, self.ranges, self.sizes = largest, ranges, np.minimum(largest, ranges)
         self._least_size = np.maximum(0.01 * largest, 1e-300)
         self.passed = passed
         fixed = p[passed]
@@ -59,6 +62,7 @@ class Response:
         lower, upper = self.transform.support
         # A parameter that an optimizer has brought next to zero keeps the scale that it had.
         sizes = np.where(fixed, np.maximum(abs(fixed), self._least_size[passed]), 1.0)
+        sizes = np.clip(2 * ranges[passed], _NARROWEST * sizes, sizes)
         self.stencil = Stencil(
             scale=np.concatenate([self.transform.spread, 0.1 * sizes]),
             lower=np.concatenate([lower, -unbounded]),
@@ -80,6 +84,7 @@ class Response:
                     p,
                     self.passed,
                     self.largest,
+                    self.ranges,
                     self._limits,
                     self.unknowns,
                 )
@@ -101,10 +106,21 @@ class Response:
     def gradient_cost(self) -> int:
         return self.size if self.evaluator.differences else 0
 
+    @cached_property
+    def input_ranges(self) -> Array:
+        """How far a driver can move each of the model's inputs; infinite where that is unknown."""
+        ranges, bounded = np.full(self.size, np.inf), np.isfinite(self.ranges)
+        if bounded.any() and (moving := self.law.moving).size:
+            picks = (moving[:, None] == np.arange(self.size)).astype(float)
+            slopes = self.transform.pullback_inputs(np.zeros(picks.shape), picks)
+            shifts = abs(slopes[:, bounded]) @ self.ranges[bounded]
+            ranges[moving] = np.where(shifts > 0, shifts, np.inf)
+        return np.r_[ranges, self.ranges[self.passed]]
+
     def moved_from(self, before: Array) -> float:
-        """Return the greatest relative change of an input since another design."""
+        """Return the greatest change of an input since another design, in its size or range."""
         size = np.maximum(np.maximum(abs(self.p), abs(before)), self._least_size)
-        return float((abs(self.p - before) / size).max(initial=0.0))
+        return float((abs(self.p - before) / np.minimum(size, self.ranges)).max(initial=0.0))
 
     def model_inputs(self, u: Array) -> Array:
         """Return the model's input vector at a point, or at each row of points."""

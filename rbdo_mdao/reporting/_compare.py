@@ -195,7 +195,7 @@ def _run_driver(prob: om.Problem) -> tuple[bool, str]:
         message = str(found.message)
         # OpenMDAO leaves the model at the last design tried, which need not be the best.
         space = DesignSpace(driver)
-        if not np.allclose(space.start, found.x, rtol=1e-12, atol=0):
+        if not np.allclose(space.box.start, found.x, rtol=1e-12, atol=0):
             space.run(found.x)
     if success and (violation := unmet_constraint(driver)):
         return False, f"the driver reports success, but {violation}."

@@ -9,20 +9,21 @@ from openmdao.core.driver import Driver
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._described import Record
-from rbdo_mdao.components._lookup import analyses_of, reliability_comps
+from rbdo_mdao.components._lookup import analyses_of, margin_constraints
 from rbdo_mdao.components._mode import Mode
-from rbdo_mdao.drivers._move_limits import MoveLimits
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import (
     DesignSpace,
     cost_of,
-    is_maximized,
     objective_name,
     scaler_of_objective,
     unmet_constraint,
 )
 from rbdo_mdao.evaluation import _openmdao_private as private
+from rbdo_mdao.optimization._subproblem import ScaledProblem
 from rbdo_mdao.reporting._findings import histories
+
+_UNBALANCED = 0.15  # Of the objective's slope. With more left over, the design is no optimum.
 
 Prices = dict[str, Array]
 
@@ -39,9 +40,9 @@ class Optimum:
 
     def __init__(self, prob: om.Problem) -> None:
         self._prob, self._driver = prob, prob.driver
-        self.constraints, self.variables = _prices(prob.driver) if self.has_run else ({}, {})
-        #: The constraints that stand for each mode's target, by the paths of analysis and mode.
-        self._margins = _margins(prob)
+        prices = _prices(prob.driver) if self.has_run else ({}, {}, {})
+        self.constraints, self.variables, self._targets = prices
+        self._margins = margin_constraints(prob)
 
     @property
     def has_run(self) -> bool:
@@ -52,23 +53,20 @@ class Optimum:
 
     def price_of(self, analysis: Analysis, mode: Mode) -> float | None:
         """Return by how much the objective worsens for each unit of a mode's target index."""
-        names = self._margins[analysis.path, mode.name]
+        names = [name for name, (a, m) in self._margins.items() if a is analysis and m is mode]
+        if known := [self._targets[name].sum() for name in names if name in self._targets]:
+            return float(sum(known))
         own = [self.constraints[name] for name in names if name in self.constraints]
         if not own or analysis.latest is None:
             return None
         rates = np.array([each.rate for each in analysis.latest.estimates[mode.name]])
-        plans = self._driver._plans if isinstance(self._driver, SequentialDriver) else []
-        for plan in (plan for plan in plans if plan.analysis is analysis):
-            rates[:] = [
-                plan.rate_of(e) or rate for e, rate in zip(mode.entries, rates, strict=True)
-            ]
         # A system has one rate for all its rows, and the user's own constraint may pick some.
         return float(
             sum(np.sum(p * (rates if p.size == rates.size else rates.mean())) for p in own)
         )
 
     def record(self) -> Record:
-        driver, margins = self._driver, {name for own in self._margins.values() for name in own}
+        driver, margins = self._driver, self._margins
         variables, _, values = private.declared_values(driver)
         return {
             "driver": type(driver).__name__ if self.has_run else None,
@@ -99,7 +97,7 @@ class Optimum:
             "name": name,
             "units": private.objective_units(self._driver, name),
             "value": cost_of(self._driver),
-            "maximized": is_maximized(self._driver),
+            "maximized": scaler_of_objective(self._driver) < 0,
         }
 
     def _entries(self, values: dict[str, Array], constraint: bool) -> Iterator[Record]:
@@ -117,39 +115,34 @@ class Optimum:
             }
 
 
-def _prices(driver: Driver) -> tuple[Prices, Prices]:
+def _prices(driver: Driver) -> tuple[Prices, Prices, Prices]:
+    """Return those of the constraints, the variables, and the targets that have scenarios."""
     if not driver.result.success:
-        return {}, {}
-    space = DesignSpace(driver)
+        return {}, {}, {}
     if isinstance(driver, SequentialDriver):
-        balance = driver._balance
-    elif (totals := private.last_totals(driver)) is not None:
-        balance = space.balance_with(space.start, MoveLimits(space, 1.0).size(space.start), totals)
+        space, problem = driver.optimum or (None, None)
     else:
-        balance = None
-    if balance is None or not np.allclose(space.start, balance.x, 0, 1e-9 * balance.size):
-        return {}, {}
-    if (multipliers := balance.multipliers()) is None:
-        return {}, {}
+        space, problem = DesignSpace(driver), None
+        space.totals, x = private.last_totals(driver), space.box.start
+        if space.totals is not None and np.isfinite(space.totals).all():
+            problem = ScaledProblem(space, x, space.box.size(x))
+    x = DesignSpace(driver).box.start
+    if not (space and problem and np.allclose(x, problem.x, 0, 1e-9 * problem.size)):
+        return {}, {}, {}
+    found, left = problem.multipliers(problem.here, (space.box.lower, space.box.upper))
+    if left > _UNBALANCED or not found.any():
+        return {}, {}, {}
+    found *= problem.unit / abs(scaler_of_objective(driver))
+    rows, below, above = np.split(found, [-2 * x.size, -x.size])
+    rows, own = np.where(problem.rows.equality, np.nan, rows / problem.scales), problem.rows
+    entries = np.bincount(space.entries, rows[: space.entries.size], space.constraints.size)
     variables, _, constraints = private.driver_metadata(driver)
-    unit = abs(scaler_of_objective(driver))
     first, second = (
-        {name: own * abs(private.scaling(metas[name])[1]) / unit for name, own in found.items()}
-        for found, metas in zip(space.by_name(multipliers), (constraints, variables), strict=True)
+        {name: price * abs(private.scaling(metas[name])[1]) for name, price in prices.items()}
+        for prices, metas in (
+            (space.constraints.unpack(entries.astype(float)), constraints),
+            (space.variables.unpack((below + above) / problem.size), variables),
+        )
     )
-    return first, second
-
-
-def _margins(prob: om.Problem) -> dict[tuple[str, str], list[str]]:
-    constraints = private.declared_optimization(prob.driver)[2]
-    fed = private.connections(prob.model)
-    found = {}
-    for comp in reliability_comps(prob):
-        analysis = comp._current_analysis()
-        for mode in analysis.modes:
-            indices = {f"{comp.pathname}.{mode}:{suffix}" for suffix in ("index", "each:index")}
-            margins = {f"{to.rpartition('.')[0]}.margin" for to, of in fed.items() if of in indices}
-            found[analysis.path, mode] = [
-                n for n, m in constraints.items() if m["source"] in margins
-            ]
-    return found
+    targets = set(own.names[np.isfinite(own.rates)].tolist())
+    return first, second, {name: (rows * own.rates)[own.names == name] for name in targets}

@@ -12,10 +12,8 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from rbdo_mdao._errors import suggest
+from rbdo_mdao.drivers._first_order import SAPDriver, SingleLoopDriver, SORADriver
 from rbdo_mdao.drivers._mpss import MPSSDriver
-from rbdo_mdao.drivers._sap import SAPDriver
-from rbdo_mdao.drivers._single_loop import SingleLoopDriver
-from rbdo_mdao.drivers._sora import SORADriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation._openmdao_private import AnyOrderScipyDriver
 from rbdo_mdao.reliability._method import Method

@@ -23,13 +23,14 @@ from rbdo_mdao.components._following import following
 from rbdo_mdao.components._nominal import NominalRun
 from rbdo_mdao.components._result import ReliabilityResult
 from rbdo_mdao.components._statements import Requirement
-from rbdo_mdao.drivers._sequential import SequentialDriver
+from rbdo_mdao.drivers._sequential import DefaultName, SequentialDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._evaluator import Calls
 from rbdo_mdao.evaluation._model import Request
 from rbdo_mdao.evaluation._progress import Progress
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
+from rbdo_mdao.optimization._optimizers import DENSE, SCIPY
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.study._dry_run import DryRun, dry_run, forecast_for
 from rbdo_mdao.study._model import StudyGroup, StudyModel
@@ -178,6 +179,7 @@ class ReliabilityProblem(Declaring, om.Problem):
         """Optimize, from the deterministic optimum if the option `start` has it so."""
         if private.setup_arguments(self) is None:
             return super().run_driver(*args, **kwargs)  # which says what is missing
+        self._keep_own_optimizer()
         starts, driver = self._starts_deterministic(), self.driver
         analysis = self._group._current_analysis()
         quiet = "disp" in driver.options and not driver.options["disp"]
@@ -204,8 +206,9 @@ class ReliabilityProblem(Declaring, om.Problem):
         except KeyboardInterrupt:
             driver.result.reset()
             if isinstance(driver, SequentialDriver):
-                driver._forget_last_run()
-                driver.message = "interrupted before it began. The design is the starting one."
+                driver.forget_last_run(
+                    "interrupted before it began. The design is the starting one."
+                )
             raise
 
     def nominal(self) -> om.Problem:
@@ -242,6 +245,16 @@ class ReliabilityProblem(Declaring, om.Problem):
     def _title(self, name: str) -> str:
         return name
 
+    def _keep_own_optimizer(self) -> None:
+        """Give the driver the optimizer of the factory's pyOptSparseDriver, unless it has one."""
+        own, driver = self._group.takeover.own_driver, self.driver
+        if not (isinstance(driver, SequentialDriver) and isinstance(own, om.pyOptSparseDriver)):
+            return
+        if isinstance(driver.options["optimizer"], DefaultName):
+            name = own.options["optimizer"]
+            driver.options["optimizer"] = f"pyoptsparse:{name}" if name in SCIPY else name
+            driver.opt_settings = own.opt_settings | driver.opt_settings
+
     def _starts_deterministic(self) -> bool:
         if self.options["start"] != "auto":
             return self.options["start"] == "deterministic"
@@ -252,4 +265,7 @@ class ReliabilityProblem(Declaring, om.Problem):
         # Otherwise the deterministic problem is not the study's with its scatter taken away.
         alike = all(mode.required for mode in modes) and not private.has_own_objective(self.model)
         local = "optimizer" in driver.options and driver.options["optimizer"] in _LOCAL_OPTIMIZERS
-        return bool(takeover.designs and takeover.objectives) and unmoved and alike and local
+        local |= isinstance(driver, SequentialDriver)
+        # With more variables, SLSQP would take far longer over the start than the driver does.
+        small = 0 < sum(own.size for own in driver.get_design_var_values().values()) <= DENSE
+        return bool(takeover.objectives) and small and unmoved and alike and local

@@ -12,9 +12,11 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.components._analysis import Analysis
 from rbdo_mdao.components._checks import outer_name
+from rbdo_mdao.components._lookup import reliability_comps
 from rbdo_mdao.components._nominal import NominalRun
 from rbdo_mdao.components._snapshot import Snapshot
-from rbdo_mdao.drivers._space import cost_of
+from rbdo_mdao.drivers._chain import Chain
+from rbdo_mdao.drivers._space import DesignSpace, cost_of
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.study._declaring import add_designs, add_responses
@@ -29,6 +31,8 @@ def move_to_deterministic_optimum(
     study: om.Problem, takeover: Takeover, analysis: Analysis, most: int
 ) -> None:
     """Solve the user's own problem in at most `most` runs; if that fails, move nothing."""
+    comp = next(own for own in reliability_comps(study) if own._current_analysis() is analysis)
+    analysis.move_within(Chain(study.driver, DesignSpace(study.driver), comp).ranges)
     prob = om.Problem(_NominalModel(takeover, analysis), comm=study.comm, reports=False)
     prob.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", tol=_ROUGHLY, disp=False)
     own = takeover.own_driver

@@ -25,21 +25,13 @@ class Measurements:
             for i, limit in enumerate(limits)
         ]
 
-    @property
-    def learns(self) -> bool:
-        return all(each.learns for each in self._each)
-
-    def coarsen(self, factor: float) -> None:
-        for each in self._each:
-            each.precision = replace(each.precision, rtol=min(factor * each.precision.rtol, 0.5))
-
     def predict(self, runs: int, reserve: int) -> Verified | None:
         found = [each.predict(runs // len(self._each), reserve) for each in self._each]
         return likeliest([*filter(None, found)]) if all(found) else None
 
-    def verify(self, runs: int, budget: int, *, explore: bool = True) -> Verified:
+    def verify(self, runs: int, budget: int) -> Verified:
         share = runs // len(self._each)
-        return likeliest([each.verify(share, budget, explore=explore) for each in self._each])
+        return likeliest([each.verify(share, budget) for each in self._each])
 
 
 def limits_to_measure(entry: Entry, estimate: Estimate, response: Response) -> list[LimitState]:

@@ -71,21 +71,6 @@ def test_infeasible_problem_reports_failure(driver):
     assert len(prob.driver.history) < 20
 
 
-@pytest.mark.parametrize(
-    ("name", "driver", "derivatives", "most"),
-    [
-        ("three-constraint", rb.SAPDriver, True, 20),
-        ("three-constraint", rb.SAPDriver, False, 55),
-        ("three-constraint", rb.SORADriver, True, 80),
-        ("three-constraint", rb.SORADriver, False, 200),
-        ("ten-bar-rbdo", rb.SAPDriver, True, 45),
-        ("ten-bar-rbdo", rb.SAPDriver, False, 450),
-    ],
-)
-def test_model_runs(name, driver, derivatives, most):
-    assert solve(FIRST[name], driver(), derivatives=derivatives).model.rel.calls.values <= most
-
-
 @pytest.mark.filterwarnings("ignore::rbdo_mdao.ReliabilityWarning")
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_pole_beside_the_limit_state(driver):

@@ -231,7 +231,10 @@ def test_a_large_problem_that_is_far_from_separable():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 @pytest.mark.parametrize("name", ["SLSQP", theirs("IPOPT")])
 @pytest.mark.parametrize("delay", [0.05, 0.08, 0.11, 0.14])
-def test_control_c_stops_compiled_code(name, delay):
+def test_control_c_stops_compiled_code(name, delay, request):
+    # A job that a shell has put in the background ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     given, optimizer = stressed(3000)[0], optimizer_for(name, {})
     optimizer.solve(stressed(LARGE)[0])
     timer = threading.Timer(delay, signal.raise_signal, [signal.SIGINT])

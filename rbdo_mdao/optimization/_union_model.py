@@ -7,9 +7,8 @@ from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability.first_order._polyhedron import exposed, log_union
 
 _SAMPLES = 2048
-_POINTS = (
-    256  # for the offset, to about 0.5% of pf; the check of the final design has the last word
-)
+_POINTS = 256  # for the offset, to about 0.5% of pf. The correction has the last word.
+_SHARPNESS = 20.0  # of the soft maximum, in the logarithm of the probability
 
 
 class UnionModel:
@@ -18,12 +17,9 @@ class UnionModel:
     There the union's probability is the mean, over a normal z, of the greatest of
     ``pf[i] * exp(rate * normals[i] @ z - rate**2 / 2)``. Planes that coincide count once, and those
     at right angles add up. An offset makes it exact for the present indices, moved to the target.
-
-    `sharpness` is that of the soft maximum, in the logarithm of the probability.
     """
 
-    def __init__(self, normals: Array, indices: Array, target: float, sharpness: float) -> None:
-        self._sharpness = sharpness
+    def __init__(self, normals: Array, indices: Array, target: float) -> None:
         count, self._rate = len(normals), target + 1 / max(target, 1.0)
         cosines = normals @ normals.T
         values, vectors = np.linalg.eigh(cosines)
@@ -34,7 +30,7 @@ class UnionModel:
         logs = self._rate * (draws @ root + self._rate * np.resize(cosines, draws.shape))
         logs -= logsumexp(logs, axis=1, keepdims=True)
         logs -= logsumexp(logs, axis=0)
-        self._powers = np.exp(np.maximum(self._sharpness * logs, -600.0))
+        self._powers = np.exp(_SHARPNESS * logs) + np.finfo(float).tiny
         self._offset = 0.0
         order = np.argsort(indices)
         normals, moved = normals[order], (indices + target - self(indices)[0])[order]
@@ -45,8 +41,8 @@ class UnionModel:
     def __call__(self, indices: Array) -> tuple[float, Array]:
         """Return the union's index, and its derivative in each plane's."""
         least = indices.min()
-        weights = np.exp(-self._sharpness * self._rate * (indices - least))
+        weights = np.exp(-_SHARPNESS * self._rate * (indices - least))
         sums = self._powers @ weights
-        greatest = sums ** (1 / self._sharpness)
+        greatest = sums ** (1 / _SHARPNESS)
         index = least - np.log(greatest.sum()) / self._rate + self._offset
         return float(index), weights * ((greatest / sums) @ self._powers) / greatest.sum()

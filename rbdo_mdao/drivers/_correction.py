@@ -1,0 +1,80 @@
+"""A response that is measured on the true model, and the additive correction from that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from rbdo_mdao.components._mode import Entry, Mode
+from rbdo_mdao.components._verification import VerifiedMode
+from rbdo_mdao.drivers._approximation import ACTIVE, Approximation
+from rbdo_mdao.reliability._estimate import MAX_INDEX
+from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.verification._climb import is_near
+from rbdo_mdao.reliability.verification._sampled import Verified
+from rbdo_mdao.verification._cases import Measurements, limits_to_measure
+
+# In units of the reliability index:
+_LONGEST = 1.5  # correction
+_REMOTE = 6.4  # A value beyond this, a pf of 1e-10, is only bounded.
+_WORTH_TRACKING = 0.03  # A failure region's share of pf.
+
+
+@dataclass(eq=False)
+class Corrected:
+    """An entry whose true index must be its target (Alexandrov and others 1998).
+
+    For an entry whose value is used, as in an objective, that value is the target.
+    """
+
+    part: Approximation
+    mode: Mode
+    entry: Entry
+    number: int
+    calls: int = 0
+    #: What has been measured in the present round.
+    record: VerifiedMode | None = None
+    _memory: Memory | None = None
+
+    def begin_round(self, rtol: float, seed: int, learn: bool) -> None:
+        """Take up the design at which the approximation stands."""
+        entry, latest = self.entry, self.part.latest
+        assert latest is not None
+        self.response, self.record = latest.response, None
+        estimate = latest.estimates[self.mode.name][self.number]
+        if entry.target is not None:
+            self.target, self.margin = entry.target, estimate.index.value - entry.target
+        else:
+            read = estimate.beta.value if entry.tail is None else entry.tail
+            self.target, self.margin = min(read, _REMOTE), max(read - _REMOTE, 0.0)
+        self.margin = self.part.random_margin(entry.label, self.margin)
+        self.allowed, self.active = float(ndtr(-self.target)), self.margin < ACTIVE
+        self._memory = self._memory or entry.memory.searches_only()
+        self.measurement = Measurements(
+            limits_to_measure(entry, estimate, self.response),
+            self._memory,
+            rtol=rtol,
+            seed=seed,
+            negligible=self.allowed / (10 if self.active else 1),
+            learn=learn,
+            may_be_constant=self.mode.required or len(self.mode.entries) > 1,
+        )
+
+    def is_met(self, pf: float, window: float) -> bool:
+        """Return whether a pf is within a share of the target or, if that limits nothing, below."""
+        excess = pf / self.allowed - 1
+        return excess <= window and not (self.active and self.part.response and excess < -window)
+
+    def correct(self, found: Verified) -> None:
+        """Follow the failure regions that were found, and shift the index to the true one."""
+        part, label = self.part, self.entry.label
+        pairs = zip(found.regions, found.shares, strict=True)
+        own = part.exchange
+        known = [*own.set.u[own.rows_of(label)[: len(own.set.u)]]] if own else []
+        for u, share in pairs:
+            if own and share > _WORTH_TRACKING and not is_near(u, known):
+                own.follow(label, u)
+        shift = part.offsets[label] + min(part.random_margin(label, self.margin), MAX_INDEX)
+        part.offsets[label] = shift + np.clip(self.target + ndtri(found.pf), -_LONGEST, _LONGEST)
+        if self.entry.tail is not None:
+            part.extrapolation.forget()

@@ -1,0 +1,90 @@
+"""What a few runs can show of a first-order design: a hidden branch, or a far greater pf."""
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.special import logsumexp, ndtr
+
+from rbdo_mdao._arrays import Array
+from rbdo_mdao.optimization._exchange import Exchange
+from rbdo_mdao.optimization._local_model import LocalModel, Sample
+from rbdo_mdao.optimization._scenario import SEARCH_STEPS, SEARCH_TOL, Side, direction
+from rbdo_mdao.optimization._scenario_set import least
+from rbdo_mdao.reliability._limit_state import OutputLimit
+from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
+from rbdo_mdao.reliability.search._curvature import Curvature
+from rbdo_mdao.reliability.search._local import LowestInBall, search, visit
+
+_MAY_FAIL = 0.3  # What one run foretells of a worst case is no more exact than this, in the index.
+_OTHER_BRANCH = 0.2  # A gradient that misses every local model by this share may belong to none.
+_SEEN = 0.02  # A branch this much lower than the known ones is another, in the index.
+_MOST_PROBED = 32  # random variables
+_FAR_OFF = 5.0  # times the target
+_DRAWS, _CONFIRMING = 1024, 8
+
+
+def follows_hidden(exchange: Exchange, runs: list[Array]) -> bool:
+    """Add the failing branches to which some past runs lead, and return whether there are any."""
+    sides = [(side, exchange.targets[side.target]) for side in exchange.sides if side.memory]
+    found = [(t, _hidden(s, s.on(t.seen(exchange.set.response)), t.index, runs)) for s, t in sides]
+    return any([exchange.follow(t.label, u, t.rival, 0.0) for t, u in found if u is not None])  # noqa: C419
+
+
+def _hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]) -> Array | None:
+    """An output that has shown one kink is likely to have more, and gets probes of its own."""
+    worst, response = min(side.scenarios, key=lambda each: each.index), limit.response
+    known = [LocalModel(each.model.latest, worst.model.scales) for each in side.scenarios]
+
+    def expected(u: Array) -> Array:
+        return np.min([each.evaluated(response.model_inputs(u)) for each in known], axis=0)
+
+    # Each further output's gradient at another mode's point would be further work.
+    runs = [np.zeros(limit.size), *([] if response.evaluator.row_by_row else runs)]
+    near = [each.heading for each in side.scenarios if each.index < radius + _MAY_FAIL]
+    for heading in near if side.scenarios[1:] and 1 < limit.size <= _MOST_PROBED else ():
+        turns = null_space(heading[None]).T
+        probes = radius * direction(heading + np.vstack([turns, -turns]))
+        falls = expected(probes) - limit.values(probes)
+        runs += [probes[i] for i in np.argsort(-falls)[:2] if falls[i] > 0]
+    for u in runs:
+        x, slopes = response.model_inputs(u), limit.sign * response.random_gradient(u, limit.row)
+        # Slopes in the parameters would cost runs, so they are taken from the local model.
+        sample = Sample(x, limit.value(u), np.r_[slopes, worst.model.at(x).gradient[u.size :]])
+        if not (slopes.any() and np.isfinite(sample.value + slopes).all()):
+            continue
+        point = -radius * direction(response.transform.pullback(u, slopes))
+        foretold = LocalModel(sample, worst.model.scales).evaluated(response.model_inputs(point))
+        near_miss = min(float(expected(point)) - worst.scale * _SEEN, _MAY_FAIL * worst.scale)
+        other = min(each.model.misfit(sample) for each in side.scenarios) > _OTHER_BRANCH
+        if not (other and foretold < near_miss and any(s.may_hide(sample) for s in side.scenarios)):
+            continue
+        if limit.value(point) < near_miss and (start := visit(limit, point)):
+            goal, flat = LowestInBall(radius, limit.value(0 * u)), Curvature.zero(u.size)
+            found = search(limit, goal, start, flat, SEARCH_TOL, SEARCH_STEPS).point
+            if found.g < 0 < found.gap:
+                return found.u
+    return None
+
+
+def far_off(exchange: Exchange) -> str:
+    """Describe a target whose true probability is many times its first-order one, if any.
+
+    The local models are sampled around the centre and the worst cases, which costs no run. If that
+    shows such an excess, a few of the points that they take to fail are run.
+    """
+    own, rng, count = exchange.set, np.random.default_rng(0), len(exchange.set.scenarios)
+    for number in np.argsort(own.here[least(own.here, own.targets)])[:FEW_ENTRIES].tolist():
+        target, rows = exchange.targets[number], np.flatnonzero(own.targets[:count] == number)
+        seen, rows = target.seen(own.response), rows[np.argsort(own.here[rows])[:FEW_ENTRIES]]
+        centres = np.vstack([0 * own.u[rows], own.u[rows]])
+        u = rng.standard_normal((_DRAWS, seen.size)) + np.resize(centres, (_DRAWS, seen.size))
+        ratios = logsumexp(u @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
+        x = seen.model_inputs(u)
+        fails = np.any([own.scenarios[i].model.evaluated(x) < 0 for i in rows], axis=0)
+        weights, allowed = fails * np.exp(-ratios) * len(centres) / _DRAWS, ndtr(-target.index)
+        if (pf := weights.sum()) - 2 * np.linalg.norm(weights) < _FAR_OFF * allowed:
+            continue
+        tried = target.limit(seen).values(u[rng.choice(_DRAWS, _CONFIRMING, p=weights / pf)])
+        if (pf := min(pf, 1.0) * np.mean(~(tried >= 0))) > _FAR_OFF * allowed:
+            found = f"the runs suggest a pf of about {pf:.1g}, for a target of {allowed:.2g}"
+            return f"first order is far off for {target.label!r}: {found}. Use VerifiedDriver."
+    return ""
