@@ -158,3 +158,26 @@ def generated(seed):
         return prob.setup()
 
     return factory
+
+
+def arms(count):
+    return np.linspace(1, 0.2, count)
+
+
+def stations(count, rho=None):
+    """A beam with one size and one stress at each station. `rho` puts the stresses under KS."""
+    prob, each = om.Problem(reports=False), {"val": np.full(count, 3.0)}
+    formula = f"{'local' if rho else 'stress'} = load * arm / size"
+    shapes = {"local" if rho else "stress": each, "size": each, "arm": {"val": arms(count)}}
+    stresses = om.ExecComp(formula, has_diag_partials=True, **shapes)
+    prob.model.add_subsystem("stresses", stresses, promotes=["*"])
+    if rho:
+        worst = om.KSComp(width=count, rho=rho)
+        prob.model.add_subsystem("worst", worst, promotes_outputs=[("KS", "stress")])
+        prob.model.connect("local", "worst.g", om.slicer[:], flat_src_indices=True)
+    mass = om.ExecComp("mass = sum(size)", size=each, do_coloring=False)
+    prob.model.add_subsystem("weigh", mass, promotes=["*"])
+    prob.model.add_design_var("size", lower=0.05, upper=10)
+    prob.model.add_objective("mass")
+    prob.model.add_constraint("stress", upper=1)
+    return prob

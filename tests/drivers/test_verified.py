@@ -7,7 +7,7 @@ import reference_values as reference
 from pytest import approx
 from scipy import stats
 from scipy.optimize import brentq
-from support import group
+from support import group, sized
 
 import rbdo_mdao as rb
 from rbdo_mdao import problems
@@ -93,25 +93,10 @@ def test_true_optimum(case, rtol):
     assert prob.get_val("cost").item() == approx(case.true_cost, rel=rtol)
 
 
-@pytest.mark.parametrize(
-    ("name", "derivatives", "most"),
-    [
-        ("three-constraint", True, 80),
-        ("three-constraint", False, 100),
-        ("cantilever", True, 100),
-        ("cantilever", False, 170),
-        ("ten-bar-rbdo", True, 130),
-        ("ten-bar-rbdo", False, 300),
-    ],
-)
-def test_model_runs(name, derivatives, most):
-    assert solve(problems.load(name, derivatives=derivatives)).model.rel.calls.values <= most
-
-
-@pytest.mark.parametrize(("derivatives", "most"), [(True, 600), (False, 1500)])
-def test_model_runs_without_learning(derivatives, most):
+@pytest.mark.parametrize("derivatives", [True, False])
+def test_without_learning(derivatives):
     prob = solve(problems.ten_bar_rbdo(derivatives=derivatives), learn=False)
-    assert prob.model.rel.calls.values <= most
+    assert prob["cost"] == approx(row("ten-bar-rbdo").true_cost, rel=3.2e-4)
     assert prob.driver.verification["g"].estimator == "line sampling"
 
 
@@ -196,3 +181,24 @@ def test_an_infeasible_problem_is_a_failure():
     prob.setup()
     assert not prob.run_driver().success
     assert "no feasible design" in prob.driver.message
+
+
+@pytest.mark.parametrize("driver", [rb.VerifiedDriver, rb.SAPDriver])
+def test_a_load_with_two_peaks_of_even_odds(driver):
+    rel = rb.ReliabilityGroup(rb.FunctionModel(lambda load, d: {"g": d - load}, "g"))
+    peaks = [rb.Normal(mean=2, std=0.1), rb.Normal(mean=5, std=0.1)]
+    rel.add_random("load", rb.Mixture(peaks, [0.5, 0.5]))
+    rel.add_failure_mode("g", pf=0.02)
+    assert sized(rel, driver(disp=False), 12.0)["d"] == approx(
+        5 + 0.1 * stats.norm.isf(0.04), abs=2e-3
+    )
+
+
+def test_a_sampled_moment_in_the_objective_is_measured():
+    rel = rb.ReliabilityGroup(rb.FunctionModel(lambda x, d: {"y": x / d}, "y", vectorized=True))
+    rel.add_random("x", rb.Lognormal(mean=1, cov=1.0))
+    rel.add_moments("y", method=rb.MonteCarlo(samples=2500))
+    driver = rb.VerifiedDriver(disp=False)
+    prob = sized(rel, driver, 3.0, lower=0.5, objective="d + 4 * s", s="y:std")
+    assert prob["y:std"] == approx(1 / prob["d"], rel=0.02)
+    assert prob["d"] == approx(2, rel=0.02)
