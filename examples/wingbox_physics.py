@@ -84,7 +84,8 @@ class Flight(AerostructPoint):
         self.promotes(
             "total_perf", inputs=[(f"{c}.fuelburn", "fuel") for c in ["L_equals_W", "CG"]]
         )
-        self.coupled.nonlinear_solver.options["iprint"] = -1
+        # The residuals are forces in newtons, so this is about nine digits.
+        self.coupled.nonlinear_solver.options.set(iprint=-1, atol=1e-3)
 
 
 class Wingbox(om.Group):

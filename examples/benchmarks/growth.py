@@ -1,4 +1,4 @@
-"""Time and memory at a usual size and at ten times it, each answer checked by a closed form.
+"""Runs, time and memory as a problem grows, each answer checked by a closed form.
 
 Usage: python examples/benchmarks/growth.py [part of a name ...]
 
@@ -15,7 +15,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import openmdao.api as om
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 
 import rbdo_mdao as rb
 
@@ -95,6 +95,50 @@ def design_variables(driver, size):
     return optimized(rel, driver, np.ones(size)) / exact, rel
 
 
+def stations(driver, rho, size):
+    """Size each station of a beam, for its own stress or, with `rho`, for their KS function."""
+    arms, each, usage = np.linspace(1, 0.2, size), np.full(size, 3.0), np.ones(size)
+
+    def make_problem():
+        prob = om.Problem(reports=False)
+        formula, shapes = "stress = load / strength * arm / d", {"stress": each, "d": each}
+        stress = om.ExecComp(formula, has_diag_partials=True, arm=arms, **shapes)
+        prob.model.add_subsystem("stress", stress, promotes=["*"])
+        prob.model.add_subsystem("mass", Mass(size=size), promotes=["*"])
+        if rho:
+            prob.model.add_subsystem("worst", om.KSComp(width=size, rho=rho))
+            prob.model.connect("stress", "worst.g", om.slicer[:], flat_src_indices=True)
+        prob.model.add_design_var("d", lower=0.05, upper=10)
+        prob.model.add_objective("mass")
+        prob.model.add_constraint("worst.KS" if rho else "stress", upper=1, alias="limit")
+        return prob
+
+    study = rb.ReliabilityProblem(make_problem, driver(disp=False))
+    study.add_random("load", rb.Lognormal(mu=0, sigma=0.12))
+    study.add_random("strength", rb.Lognormal(mu=0, sigma=0.05))
+    study.require("limit", beta=BETA, each=True)
+    if not study.setup().run_driver().success:
+        raise RuntimeError("The optimization failed.")
+    # At the optimum, each station's weight in KS goes as its mass over its stress.
+    for _ in range(50 if rho else 0):
+        weights = np.log(arms / usage**2)
+        usage = 1 + (weights - logsumexp(weights)) / rho
+    return study["mass"].item() / np.sum(np.exp(0.13 * BETA) * arms / usage), study
+
+
+class Mass(om.ExplicitComponent):
+    def initialize(self):
+        self.options.declare("size", types=int)
+
+    def setup(self):
+        self.add_input("d", np.full(self.options["size"], 3.0))
+        self.add_output("mass")
+        self.declare_partials("mass", "d", val=1.0)
+
+    def compute(self, inputs, outputs):
+        outputs["mass"] = inputs["d"].sum()
+
+
 def samples(size):
     """Monte Carlo on a vectorized sum of ten normal variables."""
     model = rb.FunctionModel(lambda x: {"load": x.sum(axis=1)}, "load", vectorized=True)
@@ -106,14 +150,17 @@ def samples(size):
     return prob["load:pf"].item() / ndtr(-2), rel
 
 
-# Each job returns its answer over the exact one, and its group.
+# Each job returns its answer over the exact one, and what has counted its runs.
+SIZES = 10, 100, 1000
 JOBS = {
-    "random variables, FORM": (random_variables, 1000),
-    "failure modes, SLSQP": (partial(failure_modes, om.ScipyOptimizeDriver), 100),
-    "failure modes, SAPDriver": (partial(failure_modes, rb.SAPDriver), 100),
-    "design variables, SLSQP": (partial(design_variables, om.ScipyOptimizeDriver), 20),
-    "design variables, SAPDriver": (partial(design_variables, rb.SAPDriver), 20),
-    "samples, MonteCarlo": (samples, 1_000_000),
+    "random variables, FORM": (random_variables, (1000, 10_000)),
+    "failure modes, SLSQP": (partial(failure_modes, om.ScipyOptimizeDriver), (100, 1000)),
+    "failure modes, SAPDriver": (partial(failure_modes, rb.SAPDriver), SIZES),
+    "design variables, SLSQP": (partial(design_variables, om.ScipyOptimizeDriver), (20, 200)),
+    "design variables, SAPDriver": (partial(design_variables, rb.SAPDriver), SIZES),
+    "stations, SAPDriver": (partial(stations, rb.SAPDriver, None), SIZES),
+    "stations under KS, VerifiedDriver": (partial(stations, rb.VerifiedDriver, 100), SIZES),
+    "samples, MonteCarlo": (samples, (1_000_000, 10_000_000)),
 }
 
 
@@ -135,9 +182,9 @@ def main():
     parts = parser.parse_args().names
     print("| growth in | size | points | seconds | MiB | relative error |")
     print("|---|---|---|---|---|---|")
-    for name, (job, usual) in JOBS.items():
+    for name, (job, sizes) in JOBS.items():
         if any(part in name for part in parts):
-            for size in (usual, 10 * usual):
+            for size in sizes:
                 with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                     print(f"| {name} | {pool.submit(measure, job, size).result()} |", flush=True)
 
