@@ -159,7 +159,7 @@ JOBS = {
     "design variables, SLSQP": (partial(design_variables, om.ScipyOptimizeDriver), (20, 200)),
     "design variables, SAPDriver": (partial(design_variables, rb.SAPDriver), SIZES),
     "stations, SAPDriver": (partial(stations, rb.SAPDriver, None), SIZES),
-    "stations under KS, VerifiedDriver": (partial(stations, rb.VerifiedDriver, 100), SIZES),
+    "stations under KS, VerifiedDriver": (partial(stations, rb.VerifiedDriver, 100), (10, 100)),
     "samples, MonteCarlo": (samples, (1_000_000, 10_000_000)),
 }
 

@@ -69,9 +69,9 @@ def hand_over(exchange: Exchange) -> None:
     sure = own.doubts() < RESERVE
     for i in np.argsort(-own.here[: sure.size]):
         scenario, seen = own.scenarios[i], own.response.given(own.cases[i])
-        memory, u, run = scenario.side.memory, own.u[i], scenario.run
-        if run is not None and sure[i] and np.array_equal(seen.model_inputs(run), scenario.anchor):
-            u = run
+        # Scenarios that have shared a run then share the searches' runs too.
+        u = scenario.run if scenario.run is not None and sure[i] else own.u[i]
+        memory = scenario.side.memory
         there = scenario.model.at(seen.model_inputs(u))
         point = Point(u, there.value, seen.transform.pullback(u, there.gradient[: u.size]))
         first = not exchange.targets[scenario.side.target].rival
