@@ -184,6 +184,7 @@ def reported_pf(prob):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("shape", ["flat", "nested", "cyclic"])
+@pytest.mark.slow
 def test_any_sequence_of_calls_gives_the_numbers_of_a_fresh_problem(shape, seed):
     rng = np.random.default_rng(seed)
     driver = [*DRIVERS, slsqp][seed % 4]

@@ -56,6 +56,7 @@ def test_form_as_the_method(name):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_starts(name, start, driver):
     solve(FIRST[name], driver(), start=start)
 
@@ -73,6 +74,7 @@ def test_infeasible_problem_reports_failure(driver):
 
 @pytest.mark.filterwarnings("ignore::rbdo_mdao.ReliabilityWarning")
 @pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.slow
 def test_a_pole_beside_the_limit_state(driver):
     prob = problems.eccentric_column()
     prob.driver = driver(disp=False)

@@ -43,6 +43,7 @@ def test_three_constraints_from_feasible_and_infeasible_starts(rho, start):
 
 
 @on_the_way
+@pytest.mark.slow
 def test_a_pole_in_an_inactive_mode_leaves_the_design_right_but_no_success():
     prob = problems.eccentric_column()
     prob.driver = rb.MPSSDriver(disp=False)
@@ -58,6 +59,7 @@ def test_gpce_under_other_drivers(driver):
     assert prob["d"] == pytest.approx(OPTIMA[0.4], abs=5e-3)
 
 
+@pytest.mark.slow
 def test_the_papers_plain_settings():
     method = rb.GPCE(order=3, points=30, training="plain", estimator=rb.MonteCarlo(samples=2**15))
     prob = solve(problems.three_constraint_correlated(method=method), rb.MPSSDriver(disp=False))

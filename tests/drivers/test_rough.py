@@ -117,6 +117,7 @@ def test_a_design_keeps_clear_of_where_the_model_fails_or_jumps(broken, share, l
 
 
 @pytest.mark.parametrize("driver", [*FIRST_ORDER, rb.VerifiedDriver])
+@pytest.mark.slow
 def test_every_branch_of_a_greatest_stress_is_held(driver):
     def stress(loads, d):
         return {"stress": np.max(loads / d)}

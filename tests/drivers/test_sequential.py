@@ -262,6 +262,7 @@ def test_running_out_of_cycles_is_a_failure_with_true_outputs(driver):
 
 
 @pytest.mark.parametrize("optimizer", ["COBYLA", "trust-constr"])
+@pytest.mark.slow
 def test_other_optimizers(optimizer):
     g, cost, _ = OWN_PROBLEMS["concave"]
     found = optimum(design(g, cost, rb.SAPDriver(optimizer=optimizer)))

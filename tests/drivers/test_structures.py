@@ -54,6 +54,7 @@ def test_stations_under_one_ks_function(count, driver):
     assert logsumexp(rho * load * arm / study["size"]) / rho == approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_hundreds_of_stations_are_each_fully_stressed():
     study = rb.ReliabilityProblem(lambda: stations(200), rb.SAPDriver(disp=False))
     study.add_random("load", rb.Lognormal(mu=0, sigma=0.1))

@@ -88,6 +88,7 @@ def row(name, **options):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_true_optimum(case, rtol):
     prob = solve(problems.load(case.name, **case.options))
     assert prob.get_val("cost").item() == approx(case.true_cost, rel=rtol)

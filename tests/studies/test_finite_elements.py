@@ -161,6 +161,7 @@ def test_the_morph_is_smooth(example, module, component, name, output):
     assert 0.05 * weights @ slopes == approx(at(0.05) - at(-0.05), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_cracked_plate_against_quadrature(example):
     study = example("cracked_plate")
     loads, estimates, verified = study.study(coarse=True)
@@ -178,6 +179,7 @@ def test_cracked_plate_against_quadrature(example):
     assert Path("cracked_plate.png").exists()
 
 
+@pytest.mark.slow
 def test_cutout_plate_against_quadrature(example):
     study = example("cutout_plate")
     rows = study.study(coarse=True)

@@ -49,6 +49,7 @@ def sampled_pf(thrust, duration, count, steps=64):
     return np.mean(worst > 150e3)
 
 
+@pytest.mark.slow
 def test_collocation_and_solved_segments_end_at_one_true_design(rocket):
     studies = [
         rocket.build(how, driver=rb.VerifiedDriver(disp=False))

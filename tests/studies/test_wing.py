@@ -42,6 +42,7 @@ def test_pull_up_is_openaerostructs_own_point_with_another_modulus(wing):
     assert 0 <= scaled.get_val("usage").item() - usage.max() <= np.log(4) / 100
 
 
+@pytest.mark.slow
 def test_verified_wing_is_trimmed_and_at_its_target(wing):
     driver = rb.VerifiedDriver(rtol=0.2, tol=1e-3, disp=False)
     prob = wing.optimized(wing.build(driver, 2, 2))

@@ -125,6 +125,7 @@ def interrupted(monkeypatch, driver, at):
 
 
 @pytest.mark.parametrize("driver", [rb.VerifiedDriver, rb.SAPDriver, rb.SORADriver, rb.MPSSDriver])
+@pytest.mark.slow
 def test_ctrl_c_at_any_run_leaves_an_honest_result(monkeypatch, driver):
     whole = study_of_rod(driver(disp=False))
     whole.run_driver()

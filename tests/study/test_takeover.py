@@ -239,6 +239,7 @@ def test_an_equality_that_nothing_random_moves_needs_no_word():
     assert "gap2" not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_one_load_sizes_every_section_fully_stressed():
     study = rb.ReliabilityProblem(cantilever, rb.VerifiedDriver(disp=False))
     study.add_random("load", rb.Normal(cov=0.1))
