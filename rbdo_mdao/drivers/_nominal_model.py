@@ -35,10 +35,8 @@ class NominalModel:
 
     def sample(self, response: Response) -> None:
         varied = self._varied
-        p, scales = (
-            response.p[varied],
-            (VANISHED * response.sizes[varied], response.ranges[varied]),
-        )
+        p = response.p[varied]
+        scales = VANISHED * response.sizes[varied], response.ranges[varied]
         exact = (m.doubt(p) <= m.latest.noise + _UNNOTICED * norm(m.slopes) for m in self.models)
         if not self._wanted or (self.models and all(exact)):
             return
