@@ -152,6 +152,8 @@ class ScenarioSet:
         errors = [np.broadcast_to(each.errors, each.x.shape)[: at.size] for each in latest]
         tilts = norm(errors * at.transform.spread, axis=1) / self.scales
         noises = 2 * np.array([each.noise for each in latest]) / self.scales
+        # A difference as long as noise needs may straddle a kink, and hide a branch by its length.
+        noises += np.sqrt(noises) * [len(each.side.scenarios) > 1 for each in self.scenarios]
         self.allowances = np.minimum(noises + self.radii * tilts**2 / 2, 0.25)
         indices = self.radii + g / self.scales - self.allowances
         for each, index, scale in zip(self.scenarios, indices, self.scales, strict=True):
