@@ -8,7 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 Shape = tuple[int, ...]
+
+#: What stands in for zero as a divisor, or in a logarithm.
+TINY = 1e-300
 
 
 class Layout:

@@ -15,6 +15,8 @@ from scipy.special import log_ndtr, ndtr
 
 import rbdo_mdao as rb
 from rbdo_mdao import problems
+from rbdo_mdao.reliability.measurement._measurement import measured
+from rbdo_mdao.reliability.measurement._question import Effort, Question
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,13 @@ class Case:
         analysis = prob.model.rel._analysis
         design = analysis.layout.pack({name: prob.get_val(name) for name in analysis.layout})
         return analysis.modes[self.mode].entries[0].limit(analysis.response(design))
+
+    def measure(self, rtol=0.05, runs=100_000, negligible=1e-12, **effort):
+        """Return verify()'s answer and its runs, unaided by an analysis or a guess at the index."""
+        limit = self.limit()
+        before = limit.response.runs
+        found = measured(Question(limit, 3.0, negligible), Effort(rtol, **effort), runs)
+        return found, limit.response.runs - before
 
 
 def standard_problem(g, size, kind="series"):

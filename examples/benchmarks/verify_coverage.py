@@ -11,14 +11,9 @@ from functools import partial
 import numpy as np
 from hard_cases import CASES
 
-from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability.verification._estimator import verify_limit
 
-
-def verify_afresh(name, rtol, learn, seed):
-    """Return verify()'s answer for one mode and its runs, unaided by an earlier analysis."""
-    limit, options = CASES[name].limit(), {"rtol": rtol, "seed": seed, "learn": learn}
-    return verify_limit(limit, max_calls=100_000, memory=Memory(), **options), limit.response.runs
+def verify_afresh(name, rtol, seed):
+    return CASES[name].measure(rtol, seed=seed)
 
 
 def measured(trials, pf):
@@ -38,23 +33,20 @@ def main():
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.seeds)
 
-    print("| case | true pf | covered | worst error | median runs | usual estimator ", end="")
-    print("| `learn=False`: covered | worst error | median runs |\n" + "|---" * 9 + "|")
+    print("| case | true pf | covered | worst error | median runs | usual estimator |")
+    print("|---" * 6 + "|")
     rows = []
     with ProcessPoolExecutor(2) as pool:
         for name, case in CASES.items():
-            if not any(part in name for part in options.names):
-                continue
-            learnt, sampled = (
-                measured(pool.map(partial(verify_afresh, name, options.rtol, on), seeds), case.pf)
-                for on in (True, False)
-            )
-            rows.append([*learnt[:3], *sampled[:3]])
-            cells = ["{:.0%} | {:.1%} | {:.0f}".format(*each[:3]) for each in (learnt, sampled)]
-            print(f"| {name} | {case.pf:.2e} | {cells[0]} | {learnt[3]} | {cells[1]} |", flush=True)
-    lowest, middle = np.min(rows, axis=0), np.median(rows, axis=0)
-    print(f"\nLowest coverage {lowest[0]:.0%}; median of the runs {middle[2]:.0f}.", end=" ")
-    print(f"Without learning, {lowest[3]:.0%} and {middle[5]:.0f}.")
+            if any(part in name for part in options.names):
+                trials = pool.map(partial(verify_afresh, name, options.rtol), seeds)
+                covered, error, runs, usual = measured(trials, case.pf)
+                rows.append((covered, runs))
+                cells = f"{case.pf:.2e} | {covered:.0%} | {error:.1%} | {runs:.0f} | {usual}"
+                print(f"| {name} | {cells} |", flush=True)
+    covered, runs = np.transpose(rows)
+    print(f"\nCovered {covered.mean():.1%}, and {covered.min():.0%} at the lowest.", end=" ")
+    print(f"Median of the runs {np.median(runs):.0f}.")
 
 
 if __name__ == "__main__":

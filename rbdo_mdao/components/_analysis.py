@@ -1,6 +1,5 @@
 """Declarations bound to a model: every failure mode as a function of the inputs p."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,13 +9,15 @@ import numpy as np
 import openmdao.api as om
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao._errors import ConvergenceWarning, ReliabilityWarning, suggest
+from rbdo_mdao._errors import suggest
+from rbdo_mdao.components._binding import bound_modes, method_for_moments
+from rbdo_mdao.components._cautions import Cautions
 from rbdo_mdao.components._checks import outer_name
 from rbdo_mdao.components._equalities import OpenEqualities
-from rbdo_mdao.components._mode import Located, Mode, bind_mode, bind_system
+from rbdo_mdao.components._mode import Mode
 from rbdo_mdao.components._nominal import Nominal, NominalRun
 from rbdo_mdao.components._snapshot import Snapshot, StandIn
-from rbdo_mdao.components._statements import DeclaredMoments, Statements
+from rbdo_mdao.components._statements import Statements
 from rbdo_mdao.components._variables import Variables
 from rbdo_mdao.components._worst_cases import estimates_of
 from rbdo_mdao.evaluation._evaluator import Calls, Evaluator
@@ -28,9 +29,7 @@ from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method, Task
 from rbdo_mdao.reliability._tabulated import with_data_error
-from rbdo_mdao.reliability.methods._gpce import GPCE
-from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
-from rbdo_mdao.reliability.methods._quantile import Quantile
+from rbdo_mdao.reliability.methods._users import adapted
 from rbdo_mdao.reliability.moments._quadrature import Quadrature
 from rbdo_mdao.reliability.search._plateau import checked_for_plateau
 
@@ -63,7 +62,7 @@ class Analysis:
 
     def __init__(self, declared: Statements, runner: Runner, method: Method | None, path: str):
         self.path, self.runner, self.parameters = path, runner, tuple(declared.parameters)
-        self.declared = declared
+        self.declared, method = declared, adapted(method)
         self.variables = variables = Variables(declared, runner.model)
         self.inputs, self.layout, self.law = variables.inputs, variables.layout, variables.law
         self.unknowns = variables.unknowns
@@ -73,13 +72,16 @@ class Analysis:
         self.located = located = {
             key: (self.evaluator.outputs[i], self.evaluator.rows(i)) for i, key in enumerate(wanted)
         }
-        self.modes = self._bound_modes(declared, located, method)
+        self.modes = bound_modes(declared, variables, located, method)
         limits = [mode.limits for mode in self.modes.values() if not mode.is_quantile]
         runner.watch([each for each in limits if each.rows.max() < runner.model.output_size])
         self._limits = Limits.joined(limits) if limits else None
         self.moments = {
             name: BoundMoments(
-                of.title, *located[of.output], self._for_moments(of, of.method or method), Memory()
+                of.title,
+                *located[of.output],
+                method_for_moments(of, variables, of.method or method),
+                Memory(),
             )
             for name, of in declared.moments.items()
         }
@@ -107,17 +109,13 @@ class Analysis:
         self._largest = np.r_[np.zeros(self.layout.size - ends.size), ends]
         self._ranges = np.full(self.layout.size, np.inf)
         self._snapshots: dict[bytes, Snapshot] = {}
-        #: What has been warned of as a likely mistake in the setup.
-        self.mistakes: list[str] = []
-        self._warnings: list[str] = []
-        #: The warnings about single designs, which say nothing of a later one.
-        self._passing: set[str] = set()
-        self._warned: dict[str, Status] = {}
-        self._doubted: set[str] = set()
+        self.cautions = Cautions(path, variables)
         for message in (*runner.original.warnings, *declared.mistakes()):
-            self.warn_of_mistake(message)
+            self.cautions.of_mistake(message)
         if self.moments and self.unknowns.ranged.size:
-            self.warn("moments have no worst case, and are those at each Interval's middle.")
+            self.cautions.warn(
+                "moments have no worst case, and are those at each Interval's middle."
+            )
 
     @property
     def calls(self) -> Calls:
@@ -127,7 +125,7 @@ class Analysis:
     @property
     def warnings(self) -> list[str]:
         """What has been warned of since setup, but for the status of a mode at some design."""
-        return [*self.evaluator.warnings, *(w for w in self._warnings if w not in self._passing)]
+        return [*self.evaluator.warnings, *self.cautions.lasting]
 
     @property
     def default_design(self) -> Array:
@@ -184,7 +182,7 @@ class Analysis:
         except ValueError as error:
             raise InvalidDesignError(f"{self.path!r}: {error}") from None
         if finding := self.equalities.check(response):
-            self.warn_of_mistake(finding)
+            self.cautions.of_mistake(finding)
         self._response = response
         return response
 
@@ -229,14 +227,6 @@ class Analysis:
             if entry.target is not None
         }
 
-    def warn(self, finding: str, category: type[Warning] = ReliabilityWarning) -> None:
-        self._warnings.append(f"{self.path!r}: {finding}")
-        warnings.warn(self._warnings[-1], category, stacklevel=2)
-
-    def warn_of_mistake(self, finding: str) -> None:
-        self.mistakes.append(finding)
-        self.warn(finding)
-
     def analyse(
         self,
         response: Response,
@@ -254,9 +244,7 @@ class Analysis:
         self.evaluator.together(partial(self._analyse_batch, b, snapshot) for b in batches.values())
         for name, of in (self.moments if moments is None else moments).items():
             snapshot.moments[name] = of.method._moments(response, of.rows, of.memory)
-            if (doubt := snapshot.moments[name].doubt) and name not in self._doubted:
-                self._doubted.add(name)
-                self.warn(f"the moments {of.title!r} are doubtful: {doubt}.", ConvergenceWarning)
+            self.cautions.of_moments(of.title, snapshot.moments[name].doubt)
         return snapshot
 
     def mode(self, name: str) -> Mode:
@@ -264,39 +252,6 @@ class Analysis:
             titles = (mode.title for mode in self.modes.values())
             raise ValueError(f"There is no failure mode {name!r}. {suggest(name, titles)}")
         return self.modes[outer_name(name)]
-
-    def _bound_modes(
-        self, declared: Statements, located: Located, method: Method | None
-    ) -> dict[str, Mode]:
-        if method is None and self.law.stepped and not self.law.tabulated:
-            method = GPCE()
-        modes = {
-            name: bind_mode(mode, located, method, declared.systems.values())
-            for name, mode in declared.modes.items()
-        }
-        for system in declared.systems_in_order():
-            modes[system.name] = bind_system(system, modes, method)
-        for mode in modes.values():
-            if mode.method._needs_smooth_law and not self.law.smooth:
-                name = type(mode.method.by if isinstance(mode.method, Quantile) else mode.method)
-                law = "add_joint" if self.law.tabulated else f"the steps of {self.law.stepped[0]!r}"
-                raise ValueError(
-                    f"{name.__name__}, the method of {mode.title!r}, needs continuous marginals "
-                    f"and cannot serve {law}. Use method=GPCE() or method=MonteCarlo()."
-                )
-            if mode.entries[0].confidence and not self.unknowns.fits:
-                raise ValueError(
-                    f"{mode.title!r} has a confidence, but no distribution comes from fit(), so "
-                    "nothing is uncertain. Give add_random a fit, or leave the confidence out."
-                )
-        return {name: modes[name] for name in (*declared.modes, *declared.systems)}
-
-    def _for_moments(self, of: DeclaredMoments, method: Method | None) -> Method | Quadrature:
-        if method and method._gives_moments:
-            return method
-        if not self.law.smooth:
-            return MonteCarlo(samples=4096)
-        return Quadrature(of.rtol, of.max_calls)
 
     def _typical_point(self) -> Array:
         """Return the model's inputs at the centre of the default design."""
@@ -325,24 +280,7 @@ class Analysis:
         for mode in modes:
             snapshot.estimates[mode.name] = [next(estimates) for _ in mode.entries]
             snapshot.calls[mode.name], snapshot.methods[mode.name] = spent, mode.method
-            self._warn_of_doubt(mode, snapshot.estimates[mode.name], snapshot.response.p)
-
-    def _warn_of_doubt(self, mode: Mode, estimates: list[Estimate], p: Array) -> None:
-        """Warn when a mode's result turns doubtful, not at every design while it stays so."""
-        bad = [(e, x) for e, x in zip(mode.entries, estimates, strict=True) if not x.status.trusted]
-        before = self._warned.pop(mode.name, None)
-        if not bad:
-            return
-        entry, estimate = min(bad, key=lambda pair: pair[1].status is not Status.UNCONVERGED)
-        self._warned[mode.name] = estimate.status
-        if estimate.status is not before:
-            others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
-            design = f" at {self.variables.public.describe(p)}" if self.inputs else ""
-            self.warn(
-                f"{entry.label!r}{others} is {estimate.status}{design}: {estimate.message}.",
-                ConvergenceWarning if estimate.status is Status.UNCONVERGED else ReliabilityWarning,
-            )
-            self._passing.add(self._warnings[-1])
+            self.cautions.of_mode(mode, snapshot.estimates[mode.name], snapshot.response.p)
 
 
 def _finds_more_noise(tasks: list[Task], found: list[Estimate]) -> bool:

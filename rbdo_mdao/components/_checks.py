@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from openmdao.utils.units import valid_units
 from scipy.special import ndtri
 
+from rbdo_mdao import protocols
 from rbdo_mdao._arrays import Array, Shape
 from rbdo_mdao._errors import ReliabilityWarning
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.reliability.methods._users import adapted
 
 _FORBIDDEN = re.compile(r"""[*?!\[\]<>&"'`\s]+""")
 
@@ -54,10 +56,10 @@ def check_units(units: Any, owner: str) -> str | None:
 
 
 def check_method(method: Any, owner: str) -> Method | None:
-    if method is None or isinstance(method, Method):
-        return method
-    if isinstance(method, type) and issubclass(method, Method):
+    if isinstance(method, type) and issubclass(method, protocols.Method):
         raise TypeError(f"{owner}: method is a class; call it, as in method={method.__name__}().")
+    if method is None or isinstance(method, protocols.Method):
+        return adapted(method)
     raise TypeError(f"{owner}: method={method!r} is not a method; give one such as FORM().")
 
 

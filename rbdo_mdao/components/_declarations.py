@@ -29,7 +29,7 @@ from rbdo_mdao.components._statements import (
 )
 from rbdo_mdao.evaluation._model import Request, Solve
 from rbdo_mdao.probability._parameters import Distribution
-from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.protocols import Method
 
 
 class Declaring(DeclaringInputs):
@@ -147,7 +147,7 @@ class Declaring(DeclaringInputs):
         target = target_index(beta, pf, owner)
         if target is not None and target.size != 1:
             raise ValueError(f"{owner}: the target must be one number, not {target.size}.")
-        if check_method(method, owner) and method and "pf" not in method._outputs:
+        if (checked := check_method(method, owner)) and "pf" not in checked._outputs:
             raise ValueError(
                 f"{owner}: {type(method).__name__} gives no probability; use FORM or sampling."
             )
@@ -157,7 +157,7 @@ class Declaring(DeclaringInputs):
             tuple(dict.fromkeys(map(outer_name, names))),
             int(at_least or 1) if kind == "series" else None,
             None if target is None else target.item(),
-            method,
+            checked,
             check_confidence(confidence, owner),
         )
 

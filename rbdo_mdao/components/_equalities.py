@@ -9,7 +9,7 @@ from rbdo_mdao.evaluation._evaluator import Evaluator
 from rbdo_mdao.evaluation._model import BoundModel
 from rbdo_mdao.probability._dependence import listing
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.search._design_point import random_direction
+from rbdo_mdao.reliability.search._guesses import random_direction
 
 _SHORTENINGS = (1.0, -0.1)  # of the step away from the nominal point, should the model fail
 

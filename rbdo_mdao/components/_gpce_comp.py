@@ -16,7 +16,7 @@ from rbdo_mdao.reliability._estimate import Value
 from rbdo_mdao.reliability.methods._gpce import GPCE
 from rbdo_mdao.reliability.surrogates._moments import expanded
 from rbdo_mdao.reliability.surrogates._runs import Frame
-from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResponse
+from rbdo_mdao.reliability.surrogates._surrogate import Pieces, SurrogateResponse
 
 _DEFAULT_ORDER = 2
 _SHARES = ("first_order", "total", "structural", "correlative")
@@ -120,7 +120,7 @@ class GPCEComp(ReliabilityComp):
             values = [Value(float(x), partial(derivative, i, j)) for j, x in enumerate(flat)]
             yield f"{name}:{suffix}", values
 
-    def _figures(self, name: str, surrogate: Surrogate, p: Array) -> list[Array]:
+    def _figures(self, name: str, surrogate: Pieces, p: Array) -> list[Array]:
         """Return the coefficients and each kind of share at a design, flat."""
         analysis = self._current_analysis()
         response = SurrogateResponse(analysis.response(p), surrogate)

@@ -19,6 +19,7 @@ from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._importance import importance_factors
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability.methods._quantile import Quantile
+from rbdo_mdao.reliability.methods._users import as_given
 
 
 def result_of(analysis: Analysis, name: str, snapshot: Snapshot) -> ReliabilityResult:
@@ -96,7 +97,7 @@ def _record(
         factors = _safety_factors(analysis, point, estimate, snapshot.response)
     return ReliabilityResult(
         name=entry.label,
-        method=method.by if isinstance(method, Quantile) else method,
+        method=method.by if isinstance(method, Quantile) else as_given(method),
         status=estimate.status,
         message=estimate.message,
         pf=figures.get("pf"),

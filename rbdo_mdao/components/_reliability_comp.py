@@ -42,7 +42,7 @@ class ReliabilityComp(AnalysisOwner, DesignComp):
             if self._unchecked:
                 self._unchecked = False
                 for mistake in self._wiring.mistakes(analysis, self._as_given(inputs)):
-                    analysis.warn_of_mistake(mistake)
+                    analysis.cautions.of_mistake(mistake)
             snapshot = analysis.move_to(p)
             self._wiring.note()
         else:

@@ -9,8 +9,8 @@ import numpy as np
 from rbdo_mdao._arrays import Array, Layout
 from rbdo_mdao._table import Table
 from rbdo_mdao.evaluation._evaluator import Calls
+from rbdo_mdao.protocols import Method
 from rbdo_mdao.reliability._estimate import Status
-from rbdo_mdao.reliability._method import Method
 
 _ROWS_SHOWN = 12
 

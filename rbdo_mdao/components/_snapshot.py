@@ -1,8 +1,7 @@
 """The answers of an analysis at one design."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from rbdo_mdao.components._nominal import Nominal
 from rbdo_mdao.components._verification import VerifiedMode
@@ -26,7 +25,9 @@ class Snapshot:
     #: What has been measured of this design on the true model.
     verified: dict[str, VerifiedMode] = field(default_factory=dict)
     #: The same, for each set of options with which `verify` has run.
-    verifications: dict[Hashable, dict[str, VerifiedMode]] = field(default_factory=dict)
+    verifications: dict[tuple[tuple[str, Any], ...], dict[str, VerifiedMode]] = field(
+        default_factory=dict
+    )
 
 
 class StandIn(Protocol):

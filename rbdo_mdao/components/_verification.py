@@ -32,7 +32,10 @@ class VerifiedMode:
     estimator
         How the estimate was made.
     basis
-        What the interval rests on, in words.
+        What the interval rests on, and what the search could have missed, in words.
+    miss, searched
+        The chance that the probes missed a feature of the output that is one standard deviation
+        wide, and lies within `searched` of the centre. Both are 0 where no search was needed.
     """
 
     name: str
@@ -45,6 +48,8 @@ class VerifiedMode:
     message: str
     estimator: str
     basis: str = ""
+    miss: float = 0.0
+    searched: float = 0.0
     entries: tuple["VerifiedMode", ...] = field(default=(), repr=False)
 
     def __getitem__(self, key: str) -> Any:

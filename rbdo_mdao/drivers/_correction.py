@@ -9,13 +9,12 @@ from rbdo_mdao.components._mode import Entry, Mode
 from rbdo_mdao.components._verification import VerifiedMode
 from rbdo_mdao.drivers._approximation import ACTIVE, Approximation
 from rbdo_mdao.reliability._estimate import MAX_INDEX
-from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability.verification._climb import is_near
-from rbdo_mdao.reliability.verification._sampled import Verified
-from rbdo_mdao.verification._cases import Measurements, limits_to_measure
+from rbdo_mdao.reliability.measurement._question import Question, Verified
+from rbdo_mdao.reliability.search._regions import same_region
+from rbdo_mdao.verification._cases import limits_to_measure
 
 # In units of the reliability index:
-_LONGEST = 1.5  # correction
+_LONGEST = 1.5  # easing of a target
 _REMOTE = 6.4  # A value beyond this, a pf of 1e-10, is only bounded.
 _WORTH_TRACKING = 0.03  # A failure region's share of pf.
 
@@ -34,9 +33,10 @@ class Corrected:
     calls: int = 0
     #: What has been measured in the present round.
     record: VerifiedMode | None = None
-    _memory: Memory | None = None
+    _last: tuple[float, float] | None = None
+    _gain: float = 1.0
 
-    def begin_round(self, rtol: float, seed: int, learn: bool) -> None:
+    def begin_round(self) -> None:
         """Take up the design at which the approximation stands."""
         entry, latest = self.entry, self.part.latest
         assert latest is not None
@@ -49,16 +49,10 @@ class Corrected:
             self.target, self.margin = min(read, _REMOTE), max(read - _REMOTE, 0.0)
         self.margin = self.part.random_margin(entry.label, self.margin)
         self.allowed, self.active = float(ndtr(-self.target)), self.margin < ACTIVE
-        self._memory = self._memory or entry.memory.searches_only()
-        self.measurement = Measurements(
-            limits_to_measure(entry, estimate, self.response),
-            self._memory,
-            rtol=rtol,
-            seed=seed,
-            negligible=self.allowed / (10 if self.active else 1),
-            learn=learn,
-            may_be_constant=self.mode.required or len(self.mode.entries) > 1,
-        )
+        asked = self.target, self.allowed / (10 if self.active else 1), self.allowed
+        constant = self.mode.required or len(self.mode.entries) > 1
+        limits = limits_to_measure(entry, estimate, self.response)
+        self.questions = [Question(limit, *asked, may_be_constant=constant) for limit in limits]
 
     def is_met(self, pf: float, window: float) -> bool:
         """Return whether a pf is within a share of the target or, if that limits nothing, below."""
@@ -67,14 +61,19 @@ class Corrected:
 
     def correct(self, found: Verified) -> None:
         """Follow the failure regions that were found, and shift the index to the true one."""
-        part, label = self.part, self.entry.label
-        pairs = zip(found.regions, found.shares, strict=True)
-        own = part.exchange
+        part, label, own = self.part, self.entry.label, self.part.exchange
+        if own and found.rough and label in own.numbers:
+            own.pin(label)
         known = [*own.set.u[own.rows_of(label)[: len(own.set.u)]]] if own else []
-        for u, share in pairs:
-            if own and share > _WORTH_TRACKING and not is_near(u, known):
+        for u, share in zip(found.regions, found.shares, strict=True):
+            if own and share > _WORTH_TRACKING and not (found.rough or same_region(u, known)):
                 own.follow(label, u)
         shift = part.offsets[label] + min(part.random_margin(label, self.margin), MAX_INDEX)
-        part.offsets[label] = shift + np.clip(self.target + ndtri(found.pf), -_LONGEST, _LONGEST)
+        miss = max(self.target + ndtri(min(found.pf, 1 - self.allowed)), -_LONGEST)
+        # A pinned point moves the true index at a rate of its own, which the secant gives.
+        if found.rough and self._last and abs(change := self._last[1] - miss) > _WORTH_TRACKING:
+            self._gain = float(np.clip((shift - self._last[0]) / change, 0.5, 2.0))
+        self._last = (shift, miss) if found.rough else None
+        part.offsets[label] = shift + self._gain * miss
         if self.entry.tail is not None:
             part.extrapolation.forget()

@@ -49,7 +49,7 @@ def first_order_verdict(parts: Sequence[Approximation], voiding: Collection[Stat
             raise NotSolvedError(f"at the optimum, {doubt}")
     for part in parts:
         if finding := part.exchange and far_off(part.exchange):
-            part.analysis.warn(finding)
+            part.analysis.cautions.warn(finding)
             return f"converged, but {finding}"
     caveat = " The targets are met to first order; verify measures them."
     return "converged." + caveat * any(part.exchange for part in parts)

@@ -56,5 +56,5 @@ def forecast(
         start += _START_ITERATIONS * nominal * bool(variables)
         cycles += each * (_CYCLES if variables else 2)
         if learn is not None:
-            checks += runs_to_verify(analysis, learn) * np.sqrt(active)
+            checks += np.dot(runs_to_verify(analysis, learn), [1, active])
     return Forecast(round(start), round(cycles), round(checks))

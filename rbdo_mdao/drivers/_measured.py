@@ -16,9 +16,9 @@ from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reliability.first_order._estimates import SearchMethod
-from rbdo_mdao.reliability.learning._learner import can_learn
+from rbdo_mdao.reliability.measurement._question import Effort
 from rbdo_mdao.reliability.methods._anchored import AnchoredMethod
-from rbdo_mdao.reliability.methods._kriging import Kriging
+from rbdo_mdao.reliability.methods._kriging import Kriging, suits_kriging
 from rbdo_mdao.reliability.methods._line_sampling import LineSampling
 from rbdo_mdao.reliability.methods._monte_carlo import MonteCarlo
 from rbdo_mdao.reliability.methods._quantile import Quantile
@@ -41,10 +41,10 @@ class MeasuredApproximation(Approximation):
             for own in (mode if f"{name}:index" in self.used else None, self._read.get(name)):
                 yield from ((mode, entry, i) for i, entry in enumerate(own.entries if own else ()))
 
-    def refine(self, rtol: float, seed: int, learn: bool, runs: int) -> bool:
+    def refine(self, effort: Effort, runs: int) -> bool:
         """Turn to the finer methods, and return whether any value is used."""
-        law = self.analysis.law
-        learn &= can_learn(law, self.analysis.evaluator)
+        law, rtol, seed = self.analysis.law, effort.rtol, effort.seed
+        learn = effort.learn and suits_kriging(law, self.analysis.evaluator)
         finer: Method = Kriging(rtol=rtol, seed=seed) if learn else LineSampling(seed=seed)
         for name, mode in self._read.items():
             by = mode.method.by if isinstance(mode.method, Quantile) else mode.method

@@ -76,6 +76,7 @@ class SequentialDriver(private.SelfScalingDriver):
         )
         self.options.declare("maxiter", _MOST_CYCLES, lower=0, desc="Most cycles, and steps in one")
         self.options.declare("max_cycles", _MOST_CYCLES, types=int, lower=1, desc="Most cycles.")
+        self.options.declare("batch", 1, types=int, lower=1, desc="Runs to propose at once.")
         self.options.declare(
             "move_limit",
             default=1.0,
@@ -130,7 +131,7 @@ class SequentialDriver(private.SelfScalingDriver):
         design.begin(state.x)
         self._foresee()
         most = min(options["max_cycles"], options["maxiter"])
-        parts = design, design.space.box, self._optimize, self._agrees, self._observe
+        parts = design, design.space.box, self._optimize, self._agrees, self._observe, self._review
         end = Loop(*parts, most).run(state)
         assert state.problem is not None
         if end != "converged":
@@ -143,6 +144,9 @@ class SequentialDriver(private.SelfScalingDriver):
         # Where each evaluation costs runs, the problem is solved no more exactly than it must be.
         tol = self.options["tol"] * (1.0 if self._strategy.true_model else 1e-3)
         return problem.solve(self._optimizer, ends, min(tol, FEASIBLE / 5), self.options["maxiter"])
+
+    def _review(self, state: State) -> bool:
+        return False
 
     def _agrees(self, problem: ScaledProblem) -> bool:
         """Analyse the design by each mode's own method, and correct what that contradicts."""

@@ -14,7 +14,7 @@ from rbdo_mdao.reliability._estimate import Estimate, Value, WorstCase
 from rbdo_mdao.reliability._limit_state import Response, sides_of
 from rbdo_mdao.reliability.methods._quantile import FIRST_ORDER
 from rbdo_mdao.reliability.search._curvature import Curvature
-from rbdo_mdao.reliability.search._design_point import Footprint
+from rbdo_mdao.reliability.search._guesses import Footprint
 from rbdo_mdao.reliability.search._local import Point, visit
 from rbdo_mdao.reliability.worst_case._cases import Cases
 

@@ -14,6 +14,7 @@ from rbdo_mdao.optimization._loop import State
 from rbdo_mdao.optimization._subproblem import ScaledProblem
 
 _RTOL = 0.02
+_SLOW = 30  # cycles without a measurement, after which the model is probed for rough places
 _ACCURACY = 3e-3  # of an approximate index, which a measurement corrects in any case
 
 
@@ -26,7 +27,7 @@ class VerifiedDriver(SequentialDriver):
     and every other one below it. Probabilities, quantiles and moments that the objective or another
     component uses are measured and corrected too.
 
-    It takes the options of `SAPDriver`, and `rtol`, `max_calls`, `seed` and `learn`.
+    It takes the options of `SAPDriver`, and `rtol`, `max_calls`, `seed`, `learn` and `surrogate`.
 
     Attributes
     ----------
@@ -62,8 +63,9 @@ class VerifiedDriver(SequentialDriver):
             "learn",
             default=True,
             types=bool,
-            desc="Whether to learn the model; False samples it throughout, as in verify.",
+            desc="Whether to rely on a learned model; False counts failures, as in verify.",
         )
+        self.options.declare("surrogate", default=None, desc="What learns the model, as in verify.")
 
     def forget_last_run(self, message: str = "") -> None:
         super().forget_last_run(message)
@@ -72,6 +74,7 @@ class VerifiedDriver(SequentialDriver):
     def _solve(self) -> str:
         parts = [part for part in self._parts if isinstance(part, MeasuredApproximation)]
         self._verifier = Verifier(parts, self.options, self._progress, self._tell)
+        self._agreed_at = 0
         with self._verifier.within_budget():
             self._converge()
         targets = [each for each in self._verifier.responses if each.entry.target is not None]
@@ -84,7 +87,14 @@ class VerifiedDriver(SequentialDriver):
         super()._observe(state)
         self.verification = Verification({})  # It would describe an earlier design.
 
+    def _review(self, state: State) -> bool:
+        if state.cycles - self._agreed_at != _SLOW:
+            return False
+        self._space.run(state.x)
+        return self._verifier.look_around()
+
     def _agrees(self, problem: ScaledProblem) -> bool:
+        self._agreed_at = self._state.cycles
         if not self._verifier.rounds:
             self._foresee(cycles=False)
         # The methods' own analyses find the worst cases of intervals.

@@ -1,5 +1,6 @@
 """The way from the evaluator to the model: counts, progress, and batches of several searches."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -99,8 +100,13 @@ class Dispatcher:
         finally:
             self._budgets.remove(left)
 
+    @property
+    def left(self) -> int:
+        """The runs that the tightest budget still allows."""
+        return min((left() for left in self._budgets), default=sys.maxsize)
+
     def _affords(self, runs: int) -> bool:
-        return not runs or all(runs <= left() for left in self._budgets)
+        return not runs or runs <= self.left
 
     def run(self, x: Array) -> Runs:
         if not self._affords(len(x)):

@@ -1,6 +1,5 @@
 """The model as a function of points, run at most once at each."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
@@ -10,26 +9,19 @@ from typing import TypeVar
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao._errors import BudgetEndedError, DerivativeWarning, NoiseWarning
-from rbdo_mdao._threads import users_threads
+from rbdo_mdao._errors import BudgetEndedError
 from rbdo_mdao.evaluation._cache import Cache, point_key
-from rbdo_mdao.evaluation._derivative_check import DerivativeCheck, Mismatch
 from rbdo_mdao.evaluation._differences import Stencil
 from rbdo_mdao.evaluation._dispatcher import Calls, Dispatcher
-from rbdo_mdao.evaluation._failures import failure_reason
 from rbdo_mdao.evaluation._history import History, Run
-from rbdo_mdao.evaluation._model import UNSOLVED_DERIVATIVES, BoundModel, Runs
-from rbdo_mdao.evaluation._noise import NoiseGauge, printed_digits
+from rbdo_mdao.evaluation._model import BoundModel, Runs
+from rbdo_mdao.evaluation._noise import NoiseGauge
+from rbdo_mdao.evaluation._notices import Notices
+from rbdo_mdao.evaluation._own_derivatives import OwnDerivatives
 from rbdo_mdao.evaluation._progress import Progress
 from rbdo_mdao.evaluation._steps import Differences
 
 Result = TypeVar("Result")
-
-_CHECK_ATTEMPTS = 5  # points at which the check may stay undecided before we give up on it
-
-
-class _UnusableDerivativesError(Exception):
-    """The model's own derivatives must be given up, for the reason in the message."""
 
 
 class Evaluator:
@@ -49,8 +41,6 @@ class Evaluator:
         Where each input lies in x, which has M entries.
     outputs : list of Variable
         The outputs, which lie end to end in y, which has K entries.
-    differences : bool
-        True once gradients come from finite differences.
     scatters : ndarray of bool, shape (K,)
         Which outputs have had a slope in a random input, anywhere.
     noise : NoiseGauge
@@ -63,10 +53,9 @@ class Evaluator:
         self._model = model
         self.inputs = model.layout
         self._dispatcher, self.has_workers = Dispatcher(model), parallel
-        self.warnings: list[str] = []
-        self.differences = model.derivatives == "fd"
+        self._notices = Notices(model)
+        self.warnings = self._notices.given
         self._runs: Cache[tuple[Array, str]] = Cache()
-        self._gradients: Cache[Array] = Cache()
         self._history, self._gauging = History(), False
         if not model.shapes_known:
             if guess is None:
@@ -76,18 +65,23 @@ class Evaluator:
         self._starts = np.cumsum([0] + [prod(output.shape) for output in self.outputs])
         self._size = model.output_size
         self.scatters = np.zeros(self._size, dtype=bool)
-        self.noise, self._noise_told = NoiseGauge(self._for_the_gauge, self._starts), False
+        self.noise = NoiseGauge(self._for_the_gauge, self._starts)
         self.steps = Differences(
             self.values, self.noise, model.step, self._dispatcher.lockstep.outside
         )
-        sums = self._own_sums if model.most_rows else None
-        self._check = DerivativeCheck(self._starts, self._value, self._own_rows, sums, self.noise)
-        self._undecided: set[bytes] = set()
+        self._own = OwnDerivatives(
+            model, self._dispatcher, self._starts, self._value, self.noise, self._notices
+        )
 
     @property
     def calls(self) -> Calls:
         """The counts so far. Within `together`, they leave out those of the other functions."""
         return self._dispatcher.calls
+
+    @property
+    def differences(self) -> bool:
+        """True once gradients come from finite differences."""
+        return self._own.given_up
 
     @property
     def row_by_row(self) -> bool:
@@ -123,10 +117,6 @@ class Evaluator:
         finally:
             self._dispatcher.progress = before
 
-    def expecting(self, runs: int) -> AbstractContextManager[None]:
-        """Return a context whose batches are shown as one of this many runs."""
-        return self.progress.expecting(runs)
-
     def values(self, x: Array, *, remember: bool = True, rows: Indices | None = None) -> Array:
         """Return the outputs, shape (n, K), at points of shape (n, M).
 
@@ -153,6 +143,7 @@ class Evaluator:
             key = point_key(point)
             if (kept := self._runs.get(key)) is not None:
                 y[row] = kept[0]
+                self._note(key, point, kept[0])
             else:
                 new.setdefault(key, []).append(row)
         if new:
@@ -176,22 +167,15 @@ class Evaluator:
         if not (finite.any() and columns.size):
             return result
         if self.has_workers:
-            self._announce_jacobian(x, rows[finite])
-        if not self.differences:
-            try:
-                # In one go, or every search that had its turn meanwhile would begin a check too.
-                checked = partial(self._checked_rows, x, rows[finite], steps)
-                result[finite] = self._dispatcher.lockstep.outside(checked)[:, columns]
-            except _UnusableDerivativesError as reason:
-                self.differences = True
-                self._warn(f"{reason} Finite differences are used instead, at a run per input.")
+            self._own.announce(x, rows[finite])
+        result[finite] = self._own.usable(x, rows[finite], steps)[:, columns]
         missing = np.isnan(result[finite]).any(axis=0)
         if missing.any():
             found = self.steps(x, rows, columns[missing], steps)
             result[:, missing] = np.where(np.isnan(result[:, missing]), found, result[:, missing])
         self.scatters[rows] |= (abs(result.compress(columns < (steps.random or 0), 1)) > 0).any(1)
         self._history.add_jacobian(x, rows, columns, steps)
-        self._tell_of_noise(rows)
+        self._notices.of_noise(self.noise, rows)
         return result
 
     def examine(self, x: Array, rows: Indices, steps: Stencil) -> tuple[bool | None, str]:
@@ -200,19 +184,7 @@ class Evaluator:
         The answer is None if that is not known. This takes no differences.
         """
         self.noise.look(x, rows, steps)
-        if self.differences:
-            return None, "the model gives none that are used"
-        try:
-            own = self._own_rows(x, rows)
-            with np.errstate(all="ignore"):
-                mismatch = self._check.run(x, rows, steps) if np.isfinite(own).all() else None
-        except _UnusableDerivativesError as reason:
-            return False, str(reason)
-        if mismatch is not None:
-            return False, self._describe(mismatch)
-        if not self._check.trusts(self._value(x, rows))[rows].all():
-            return None, "they are not finite here, or the model fails close by"
-        return True, ""
+        return self._own.examine(x, rows, steps)
 
     def slope_errors(self, x: Array, row: int, level: float, stencil: Stencil) -> Array:
         """Return the error that noise of this level gives each of an output's derivatives."""
@@ -224,11 +196,13 @@ class Evaluator:
     def finds_more_noise(self, x: Array, rows: Indices, steps: Stencil) -> bool:
         """Look for noise that has passed unseen so far, once something has stalled near `x`."""
         found = self._dispatcher.lockstep.outside(partial(self.noise.look_far, x, rows, steps))
-        self._tell_of_noise(rows)
+        self._notices.of_noise(self.noise, rows)
         return found
 
     def past(self, rows: Indices) -> tuple[list[Run], Array]:
-        """Return the runs that are still kept, and these outputs of each."""
+        """Return the runs that are kept or were left in a journal, and these outputs of each."""
+        x, y = self._model.passed_over()
+        self._keep(map(point_key, x), x, (np.where(np.isfinite(y), y, np.nan), {}))
         found = ((run, self._runs.get(point_key(run.x))) for run in self._history.runs())
         kept = [(run, known[0][rows]) for run, known in found if known]
         return [run for run, _ in kept], np.reshape([y for _, y in kept], (-1, rows.size))
@@ -252,6 +226,10 @@ class Evaluator:
     def within(self, left: Callable[[], int]) -> AbstractContextManager[None]:
         """Return a context in which a batch of more than ``left()`` runs raises, and none runs."""
         return self._dispatcher.within(left)
+
+    @property
+    def runs_left(self) -> int:
+        return self._dispatcher.left
 
     def allowing(self, runs: int) -> AbstractContextManager[None]:
         last = self.runs + runs
@@ -287,137 +265,13 @@ class Evaluator:
         if (runs := self._dispatcher.probe(x)) is not None:
             self._keep([point_key(x)], x[None], runs)
 
-    def _announce_jacobian(self, x: Array, rows: Indices) -> None:
-        """Let a Jacobian go out with those of other searches, unless it must first be checked."""
-        if self.differences or self._model.recall_jacobian(x, rows) is not None:
-            return
-        trusted = self._model.derivatives == "model"
-        if trusted or self._check.trusts(self._value(x, rows))[rows].all():
-            self._dispatcher.announce((), (x, self._kept_rows(x, rows)[1]))
-
     def _keep(self, keys: Iterable[bytes], x: Array, runs: Runs) -> None:
         y, reasons = runs
         for row, key in enumerate(keys):
             # A copy, or one row would keep its whole batch in memory.
             self._runs.put(key, (y[row].copy(), reasons.get(row, "")), y[row].nbytes)
-            if not self._gauging or np.isnan(y[row]).any():
-                self._history.add(key, x[row])
+            self._note(key, x[row], y[row])
 
-    def _checked_rows(self, x: Array, rows: Indices, steps: Stencil) -> Array:
-        """Return rows of the model's own Jacobian, with NaN in those that could not be checked."""
-        own = self._own_rows(x, rows)
-        if self._model.derivatives == "model":
-            return own
-        y, key = self._value(x, rows), point_key(x)
-        if self._check.trusts(y)[rows].all():
-            return own
-        if key not in self._undecided and np.isfinite(own).all():
-            with np.errstate(all="ignore"):
-                mismatch = self._check.run(x, rows, steps)
-            if mismatch is not None:
-                raise _UnusableDerivativesError(self._describe(mismatch))
-        trusted = self._check.trusts(y)[rows]
-        if not trusted.all():
-            self._undecided.add(key)
-            if len(self._undecided) >= _CHECK_ATTEMPTS:
-                raise _UnusableDerivativesError(
-                    f"The model's derivatives of {self._model.name_of(rows[~trusted][0])} could "
-                    f"not be checked at {_CHECK_ATTEMPTS} points: they are not finite, or the "
-                    "model fails close by."
-                )
-        return np.where(trusted[:, None], own, np.nan)
-
-    def _kept_rows(self, x: Array, rows: Indices) -> tuple[dict[int, Array], Indices]:
-        """Return the gradients that are kept one by one, and the rows that must be computed."""
-        if self._gradients.get(key := point_key(x)) is not None:
-            return {}, rows[:0]
-        kept = {r: g for r in rows.tolist() if (g := self._gradients.get((key, r))) is not None}
-        new = np.array(sorted({*rows.tolist()} - kept.keys()), dtype=np.intp)
-        return kept, np.arange(self._size) if new.size > self._model.most_rows else new
-
-    def _own_rows(self, x: Array, rows: Indices) -> Array:
-        if (recalled := self._model.recall_jacobian(x, rows)) is not None:
-            return recalled
-        key, (kept, new) = point_key(x), self._kept_rows(x, rows)
-        if new.size:
-            found = self._differentiate(x, new.size, partial(self._dispatcher.jacobian, x, new))
-            if new.size == self._size:
-                self._gradients.put(key, found, found.nbytes)
-                return found[rows]
-            for row, gradient in zip(new.tolist(), found, strict=True):
-                kept[row] = gradient
-                self._gradients.put((key, row), gradient.copy(), gradient.nbytes)
-        elif (whole := self._gradients.get(key)) is not None:
-            return whole[rows]
-        return np.array([kept[row] for row in rows.tolist()]).reshape(len(rows), len(x))
-
-    def _own_sums(self, x: Array, weights: Array) -> Array:
-        return self._differentiate(x, len(weights), lambda: self._model.jacobian(x, weights))
-
-    def _differentiate(self, x: Array, count: int, compute: Callable[[], Array]) -> Array:
-        """Count and guard a call for ``count`` rows of the model's own derivatives."""
-        if self._gradients.get(visit := (point_key(x), "counted")) is None:
-            self._gradients.put(visit, np.empty(0), 0)
-            self._dispatcher.total.gradients += 1
-        try:
-            with np.errstate(all="ignore"), users_threads():
-                found = compute()
-        except Exception as error:
-            if reason := failure_reason(error):
-                self._warn_once_of_a_failed_solve(x, reason)
-                return np.full((count, len(x)), np.nan)
-            if self._model.derivatives == "model":
-                error.add_note(f"The model was differentiated at {self.inputs.describe(x)}.")
-                raise
-            raise _UnusableDerivativesError(
-                f"The model's derivatives raised {type(error).__name__}: {str(error).rstrip('.')}."
-            ) from error
-        return np.where(np.isinf(found), np.nan, found)
-
-    def _warn_once_of_a_failed_solve(self, x: Array, reason: str) -> None:
-        if UNSOLVED_DERIVATIVES in reason and not self.warnings:
-            self._warn(
-                f"At {self.inputs.describe(x)}, {reason[reason.index(UNSOLVED_DERIVATIVES) :]} "
-                "Finite differences are used at such points, at a run per input; to spare those, "
-                "raise the solver's maxiter or use a DirectSolver."
-            )
-
-    def _tell_of_noise(self, rows: Indices) -> None:
-        noise = self.noise
-        if self._noise_told or not (noise.is_noisy and noise.levels[rows].any()):
-            return
-        row, self._noise_told = rows[np.argmax(noise.levels[rows])], True
-        digits, others = printed_digits(noise.line[:, row]), int(np.sum(noise.levels > 0)) - 1
-        kind = f"is rounded to {digits} digits, which is" if digits else "has"
-        chosen = "Difference steps and tolerances" if self._model.step is None else "Tolerances"
-        self._warn(
-            f"The output {self._model.name_of(row)} {kind} noise of about {noise.levels[row]:.1g}, "
-            f"or {noise.ratio(np.array([row])):.1g} of its scatter"
-            + f"; {others} more {'is' if others == 1 else 'are'} noisy" * (others > 0)
-            + f". {chosen} follow that, and partials are only approximate.",
-            NoiseWarning,
-        )
-
-    def _warn(self, message: str, category: type[Warning] = DerivativeWarning) -> None:
-        self.warnings.append(message)
-        warnings.warn(message, category, stacklevel=3)
-
-    def _describe(self, mismatch: Mismatch) -> str:
-        name = self._model.name_of(mismatch.row)
-        if not mismatch.gradient.any():
-            finding = f"The model's derivatives of {name} are all zero, yet it changes."
-        else:
-            finding = (
-                f"The model's derivatives of {name} are wrong: over a small step they predict a "
-                f"change of {mismatch.predicted:.5g}, but it changes by {mismatch.actual:.5g}."
-            )
-            slices = self.inputs.slices.items()
-            if zero := [repr(wrt) for wrt, where in slices if not mismatch.gradient[where].any()]:
-                more = ", ..." if len(zero) > 5 else ""
-                finding += f" They are zero with respect to {', '.join(zero[:5])}{more}."
-        if self.noise.levels[mismatch.row]:
-            return (
-                f"{finding} It is noisy, so if they are differences, their step is too short; give "
-                'OpenMDAOModel derivatives="fd", or leave out the jacobian.'
-            )
-        return f"{finding} {self._model.advice}"
+    def _note(self, key: bytes, x: Array, y: Array) -> None:
+        if not self._gauging or np.isnan(y).any():
+            self._history.add(key, x)

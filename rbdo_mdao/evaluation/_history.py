@@ -6,9 +6,8 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._differences import Stencil
 
-_CAPACITY = 2**22  # bytes: several thousand runs of a small model
-#: No surrogate could use the runs of a model with more inputs.
-MOST_INPUTS_KEPT = 512
+_CAPACITY = 2**25  # bytes
+_LEAST_SIZE = 2**13  # A run counts for so many bytes, so that at most some 4,000 are kept.
 
 
 @dataclass
@@ -27,8 +26,9 @@ class History:
         self._runs: Cache[Run] = Cache(_CAPACITY)
 
     def add(self, key: bytes, x: Array) -> None:
-        if x.size <= MOST_INPUTS_KEPT:
-            self._runs.put(key, Run(x.copy()), x.nbytes)
+        """Keep a run, or keep it for longer."""
+        if not self._runs.get(key):
+            self._runs.put(key, Run(x.copy()), max(x.nbytes, _LEAST_SIZE))
 
     def add_jacobian(self, x: Array, rows: Indices, columns: Indices, steps: Stencil) -> None:
         if run := self._runs.get(point_key(x)):

@@ -164,6 +164,10 @@ class BoundModel(ABC):
         """Return these rows of the Jacobian if they are known though others are not."""
         return None
 
+    def passed_over(self) -> tuple[Array, Array]:
+        """Return the inputs and outputs of stored runs that were not asked for, each only once."""
+        return np.zeros((0, self.layout.size)), np.zeros((0, self.output_size))
+
     def undefined(self, y: Array) -> str:
         """Return a reason that names the outputs which are not finite; empty if there are none."""
         if np.isfinite(y).all():

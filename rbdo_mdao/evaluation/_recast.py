@@ -89,6 +89,13 @@ class Recast(Layer):
                 self._keep(inner[places[rows]], found, reasons)
             yield places[rows], self.outer(x[places[rows]], found), reasons
 
+    def passed_over(self) -> tuple[Array, Array]:
+        if self._computed or self._has_own_limits:  # A stored run does not show the new inputs.
+            return super().passed_over()
+        inner, y = self._model.passed_over()
+        x = inner[:, self._passed[0][np.argsort(self._passed[1])]]
+        return x, self.outer(x, y)
+
     def probe(self, x: Array) -> Runs | None:
         runs = self._model.probe(self.inner(x[None])[0])
         self.shapes_known = True

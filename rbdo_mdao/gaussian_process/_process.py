@@ -135,12 +135,6 @@ class Process:
         left = np.maximum(prior - np.sum(explained**2, axis=0), _JITTER * prior)
         return np.sqrt(np.outer(left, self.variances))
 
-    def covariance(self, z: Array) -> Array:
-        """Return the covariances among points, but for each output's factor."""
-        terms, explained = self._explained(z)
-        prior = LEVEL + self.kernel.profiles(z, z, 1)[0] + (terms * self._prior) @ terms.T
-        return prior - explained.T @ explained
-
     def left_out(self) -> Array:
         """Return each value less its prediction from the other points alone (Dubrule 1983)."""
         count = len(self.sites.z)

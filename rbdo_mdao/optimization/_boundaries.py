@@ -5,9 +5,9 @@ import numpy as np
 from rbdo_mdao.optimization._local_model import Sample
 from rbdo_mdao.optimization._scenario import SEARCH_STEPS, SEARCH_TOL, Side
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.learning._edges import Edge
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._local import NearestOnSurface, search, visit
+from rbdo_mdao.reliability.surrogates._edges import Edge
 from rbdo_mdao.reliability.surrogates._runs import Frame
 
 _MEASURED = 0.25  # A boundary that limits the design is measured this near its worst case.

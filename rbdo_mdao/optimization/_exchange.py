@@ -14,8 +14,8 @@ from rbdo_mdao.optimization._local_model import Sample
 from rbdo_mdao.optimization._scenario import Scenario, Side, Target, direction, samples_at
 from rbdo_mdao.optimization._scenario_set import RESERVE, UNION_ERROR, ScenarioSet, least
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.learning._edges import account_for, edges_of
-from rbdo_mdao.reliability.search._design_point import turned_aside
+from rbdo_mdao.reliability.search._guesses import turned_aside
+from rbdo_mdao.reliability.surrogates._edges import account_for, edges_of
 
 _CAUTION = 4.0  # A scenario is run unless its margin is this many times its likely error.
 _LITTLE = 0.1  # in the index, and as a relative change of the design
@@ -111,6 +111,17 @@ class Exchange:
                     side.add(sample, seen, direction(u))
         self._aim(self.set.response, measure=True)
         return len(self.set.scenarios) > before
+
+    def pin(self, label: str) -> None:
+        """Steer a target by the slope of its outputs' trend, and leave its level to the offset."""
+        for side in (s for s in self.sides if s.memory and s.target in self.numbers[label]):
+            target = self.targets[side.target]
+            seen = target.seen(self.set.response)
+            u = -target.index * direction(side.on(seen).gradient(np.zeros(seen.size)))
+            lost = side.scenarios[1:] or side.scenarios[0].model.roughness > _CAUTION
+            if lost and side.pin is None and u.any() and (sample := samples_at(seen, u, [side])[0]):
+                side.pin, side.scenarios = u, [side.add(sample, seen, direction(u))]
+        self._aim(self.set.response)
 
     def place(self, response: Response) -> None:
         """Move every point to the worst that its local model shows, at the cases as they are."""

@@ -60,7 +60,7 @@ class Loop:
     That is a relative fall below `tol`, times the cycles so far and the root of the variables.
     `solve` returns a problem's optimum between two corners. `agrees` measures the truth at the
     centre of a problem, and corrects the approximation if that differs. `observe` is told of each
-    new state.
+    new state, and `review` says whether it has changed the approximation of a loop that is slow.
     """
 
     model: Approximation
@@ -68,6 +68,7 @@ class Loop:
     solve: Callable[[ScaledProblem, tuple[Array, Array]], Step]
     agrees: Callable[[ScaledProblem], bool]
     observe: Callable[[State], None]
+    review: Callable[[State], bool]
     max_cycles: int
 
     def run(self, state: State) -> End:
@@ -94,6 +95,8 @@ class Loop:
                 # A correction holds only nearby, so each is followed by less optimization.
                 state.feasible, state.radius = [], max(state.radius, _SHORT)
                 step, state.tol = problem.here, 10 * state.tol
+            elif self.review(state):
+                step, state.feasible, state.radius = problem.here, [], max(state.radius, _REOPENED)
             elif error and (small or 2 * state.penalty * error > state.fall):
                 step = problem.here  # Its own worst cases are too uncertain to judge a step by.
             elif small and restoring and not state.feasible:

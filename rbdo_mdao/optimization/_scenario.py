@@ -16,7 +16,7 @@ from rbdo_mdao.optimization._local_model import VANISHED, LocalModel, Sample, Sc
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._noise import WITHIN
-from rbdo_mdao.reliability.learning._edges import edges_of, masked
+from rbdo_mdao.reliability.surrogates._edges import edges_of, masked
 from rbdo_mdao.reliability.worst_case._cases import Cases
 from rbdo_mdao.reliability.worst_case._intervals import corner
 
@@ -96,6 +96,8 @@ class Side:
     scenarios: list[Scenario] = field(default_factory=list)
     #: The greatest turn of the gradient, for a relative step of one, that is known to be smooth.
     bend: float = 2.0
+    #: The point in u at which it is held, if its worst case is too rough to follow.
+    pin: Array | None = None
 
     def on(self, response: Response) -> OutputLimit:
         return replace(self.limit, response=response)

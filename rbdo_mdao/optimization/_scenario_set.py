@@ -12,7 +12,7 @@ from rbdo_mdao.optimization._local_model import LocalModels
 from rbdo_mdao.optimization._scenario import Scenario, Target, direction
 from rbdo_mdao.optimization._union_model import UnionModel
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.search._design_point import turned_aside
+from rbdo_mdao.reliability.search._guesses import turned_aside
 
 #: Margins are understated by this much, so that a converged design is on the safe side.
 RESERVE = 5e-5
@@ -133,6 +133,9 @@ class ScenarioSet:
         headings[anew] = -direction(in_u(0 * headings, planes))[anew]
         headings[~headings.any(axis=1)] = turned_aside(np.zeros(at.size))
         reach = radii * ~weak / np.maximum([each.model.roughness / 2 for each in self.scenarios], 1)
+        for i, pin in enumerate(each.side.pin for each in self.scenarios):
+            if pin is not None:
+                headings[i], radii[i], reach[i] = direction(pin), norm(pin), 0.0
         u = _lowest_in_balls(g_and_slopes, radii[:, None] * headings, radii, reach)
         self.headings, self.u, self.radii = direction(u), u * ~weak[:, None], radii * ~weak
         self.x = self.inputs(at, self.u)
@@ -146,14 +149,15 @@ class ScenarioSet:
         self.scales *= np.where(united, np.clip(local / self.scales, 0.5, 2.0), 1.0)
         self.rates = local / self.scales
         #: The Frank-Wolfe gap: how much lower a point that its reach held back may yet go.
-        self._gaps = (self.radii * local + np.sum(own * self.u, axis=1)) / self.scales
+        self._gaps = (self.radii * local + np.sum(own * self.u, axis=1)) / self.scales * (reach > 0)
         #: How far each index lies above that of the tangent plane at its last run.
         self.rises = np.maximum(g - np.sum(planes * self.x, axis=1) - intercepts, 0) / self.scales
         errors = [np.broadcast_to(each.errors, each.x.shape)[: at.size] for each in latest]
         tilts = norm(errors * at.transform.spread, axis=1) / self.scales
         noises = 2 * np.array([each.noise for each in latest]) / self.scales
         # A difference as long as noise needs may straddle a kink, and hide a branch by its length.
-        noises += np.sqrt(noises) * [len(each.side.scenarios) > 1 for each in self.scenarios]
+        kinked = [len(each.side.scenarios) > 1 for each in self.scenarios]
+        noises += np.sqrt(noises) * kinked * (tilts > 0)
         self.allowances = np.minimum(noises + self.radii * tilts**2 / 2, 0.25)
         indices = self.radii + g / self.scales - self.allowances
         for each, index, scale in zip(self.scenarios, indices, self.scales, strict=True):

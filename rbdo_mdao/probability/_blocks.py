@@ -13,6 +13,8 @@ from rbdo_mdao.probability._nataf import Nataf
 from rbdo_mdao.probability._parameters import Distribution
 from rbdo_mdao.probability._rosenblatt import Rosenblatt
 
+_SKETCHED, _NODES = 12.0, 769  # the extent in z of a table of the marginals, and its rows
+
 
 class Block:
     """Marginals joined by one statement of dependence, or by none.
@@ -71,12 +73,22 @@ class BlockAt:
         self.marginals = block.marginals.at(p)
         copula = block.copula
         self.copula = copula.at(p, self.marginals) if isinstance(copula, Nataf) else copula
+        self._table: Array | None = None
 
     def marginal_normals(self, u: Array) -> Array:
         return u if self.copula is None else self.copula.to_z(u)
 
     def to_x(self, u: Array) -> Array:
         return self.marginals.to_x(self.marginal_normals(u))
+
+    def sketch(self, u: Array) -> Array:
+        grid = np.linspace(-_SKETCHED, _SKETCHED, _NODES)
+        z = (np.clip(self.marginal_normals(u), grid[0], grid[-2]) - grid[0]) / (grid[1] - grid[0])
+        if self._table is None:
+            self._table = self.marginals.to_x(np.outer(grid, np.ones(u.shape[1])))
+        below = z.astype(np.intp)
+        first = np.take_along_axis(self._table, below, axis=0)
+        return first + (z - below) * (np.take_along_axis(self._table[1:], below, axis=0) - first)
 
     def to_u(self, x: Array) -> Array:
         z = self.marginals.to_z(x)

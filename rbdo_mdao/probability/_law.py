@@ -121,6 +121,10 @@ class Transform:
         """Return the physical variables."""
         return self._by_entry(lambda block: block.to_x, u)
 
+    def sketch(self, u: Array) -> Array:
+        """Return about what `to_x` does, from tables. For a large sample that is far quicker."""
+        return self._by_entry(lambda block: getattr(block, "sketch", block.to_x), u)
+
     def to_u(self, x: Array) -> Array:
         """Invert `to_x`. An entry outside its support gives an infinite u."""
         return self._by_entry(lambda block: block.to_u, x)

@@ -4,7 +4,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar
 
-from rbdo_mdao.reliability.search._design_point import Finder, Footprint
+from rbdo_mdao.reliability.search._design_point import Finder
+from rbdo_mdao.reliability.search._guesses import Footprint
 from rbdo_mdao.reliability.search._local import Search
 
 Kind = Literal["surface", "ball"]

@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from rbdo_mdao import protocols
 from rbdo_mdao._arrays import Indices
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import LimitState, Response, SystemLimit
@@ -41,6 +42,19 @@ class Method(ABC):
     #: Whether `_analyse_all` wants the tasks of all modes at once.
     _shares_runs: ClassVar[bool] = False
     _gives_moments: ClassVar[bool] = False
+
+    def analyse(self, limit: protocols.LimitState, target: float | None) -> protocols.Answer:
+        """Analyse the limit state that a method of your own was given, to build on this one."""
+        name = type(self).__name__
+        if not isinstance(limit, LimitState):
+            raise TypeError(f"{name}: limit={limit!r} is not one that your method was given.")
+        if "beta" not in self._outputs:
+            raise ValueError(f"{name} gives no reliability index; use FORM or sampling.")
+        [found] = self._analyse_all([Task(limit, target, Memory())])
+        beta, trusted = found.beta, found.status.trusted
+        return protocols.Answer(
+            beta.value, beta.derivative, trusted, found.message, found.u, found.standard_error
+        )
 
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
         """Return an estimate for each task at one design."""

@@ -20,7 +20,7 @@ from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import DesignSpace, cost_label, cost_of, unmet_constraint
 from rbdo_mdao.evaluation._openmdao_private import scipy_result, setup_arguments
 from rbdo_mdao.problems._catalog import load
-from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.protocols import Method
 from rbdo_mdao.reporting._comparison import Comparison, ComparisonRow
 from rbdo_mdao.reporting._strategies import Strategy, crossed, labelled
 from rbdo_mdao.verification import _verify

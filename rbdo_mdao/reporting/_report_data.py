@@ -149,7 +149,7 @@ def _record(prob: om.Problem) -> Record:
                 "failed": comp.calls.failures,
                 "from_journal": analysis.runner.replayed.values,
                 "derivatives": "differences" if analysis.evaluator.differences else "the model",
-                "verify": [{name: getattr(each, name) for name in _SAMPLING} for each in samplings],
+                "verify": [{name: dict(own)[name] for name in _SAMPLING} for own in samplings],
             }
         )
     return {

@@ -16,7 +16,7 @@ from rbdo_mdao.drivers._first_order import SAPDriver, SingleLoopDriver, SORADriv
 from rbdo_mdao.drivers._mpss import MPSSDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation._openmdao_private import AnyOrderScipyDriver
-from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.protocols import Method
 from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability.methods._form import FORM
 from rbdo_mdao.reliability.methods._gpce import GPCE

@@ -187,7 +187,7 @@ class _Trial:
         analysis, evaluator = self.analysis, self.analysis.evaluator
         x, stencil = NominalRun(self.response).x, self.response.stencil
         self._values = evaluator.values(x[None])[0]
-        self.problems += analysis.mistakes
+        self.problems += analysis.cautions.mistakes
         rows = np.arange(self._values.size)
         if np.isnan(self._values).any():
             self.fails = True

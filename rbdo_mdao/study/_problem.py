@@ -31,7 +31,7 @@ from rbdo_mdao.evaluation._model import Request
 from rbdo_mdao.evaluation._progress import Progress
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
 from rbdo_mdao.optimization._optimizers import DENSE, SCIPY
-from rbdo_mdao.reliability._method import Method
+from rbdo_mdao.protocols import Method
 from rbdo_mdao.study._dry_run import DryRun, dry_run, forecast_for
 from rbdo_mdao.study._model import StudyGroup, StudyModel
 from rbdo_mdao.study._start import move_to_deterministic_optimum
@@ -142,12 +142,12 @@ class ReliabilityProblem(Declaring, om.Problem):
             raise ValueError(f"{owner} needs a target; give beta or pf, such as pf=1e-3.")
         if target.size > 1 and not each:
             raise ValueError(f"{owner}: give one target, not {target.size}, or else each=True.")
-        check_method(method, owner)
+        checked = check_method(method, owner)
         if name is not None:
             check_name(name, "a requirement")
         level = check_confidence(confidence, owner)
         self._declared.requirements.append(
-            Requirement(patterns, target, bool(each), name, method, level)
+            Requirement(patterns, target, bool(each), name, checked, level)
         )
 
     @property

@@ -1,7 +1,8 @@
-"""The measurement of an entry that may have several worst cases."""
+"""The measurement of entries, each of which may have several worst cases."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -9,29 +10,29 @@ from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.components._worst_cases import RIVAL, seen_by, with_rivals
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import LimitState, Response
-from rbdo_mdao.reliability._memory import Memory
+from rbdo_mdao.reliability.measurement._measurement import Measurement
+from rbdo_mdao.reliability.measurement._question import Effort, Question, Verified
 from rbdo_mdao.reliability.methods._quantile import nearer_side
-from rbdo_mdao.reliability.verification._estimator import Measurement
-from rbdo_mdao.reliability.verification._sampled import Verified
-from rbdo_mdao.reliability.worst_case._cases import memory_of
+
+Key = TypeVar("Key")
 
 
-class Measurements:
-    """A `Measurement`, with these options, of the likeliest of some limit states."""
+class Measurements(Generic[Key]):
+    """A `Measurement` that answers, for each key, with the likeliest of its questions."""
 
-    def __init__(self, limits: list[LimitState], memory: Memory, **options: Any) -> None:
-        self._each = [
-            Measurement(limit, memory=memory_of(memory, i), **options)
-            for i, limit in enumerate(limits)
-        ]
+    def __init__(self, questions: Mapping[Key, list[Question]], effort: Effort) -> None:
+        self._questions = questions
+        self._whole = Measurement([each for own in questions.values() for each in own], effort)
 
-    def predict(self, runs: int, reserve: int) -> Verified | None:
-        found = [each.predict(runs // len(self._each), reserve) for each in self._each]
-        return likeliest([*filter(None, found)]) if all(found) else None
+    def predicted(self) -> dict[Key, Verified]:
+        return self._by_key(self._whole.predicted())
 
-    def verify(self, runs: int, budget: int) -> Verified:
-        share = runs // len(self._each)
-        return likeliest([each.verify(share, budget) for each in self._each])
+    def verified(self, budget: int) -> dict[Key, Verified]:
+        return self._by_key(self._whole.verified(budget))
+
+    def _by_key(self, answers: list[Verified]) -> dict[Key, Verified]:
+        each = iter(answers)
+        return {key: _likeliest([next(each) for _ in own]) for key, own in self._questions.items()}
 
 
 def limits_to_measure(entry: Entry, estimate: Estimate, response: Response) -> list[LimitState]:
@@ -46,10 +47,14 @@ def limits_to_measure(entry: Entry, estimate: Estimate, response: Response) -> l
     return limits
 
 
-def likeliest(found: list[Verified]) -> Verified:
+def _likeliest(found: list[Verified]) -> Verified:
     """Return what some measurements say of the greatest of their probabilities."""
     lower, upper = np.max([each.interval for each in found], axis=0)
     short = next((each for each in found if not each.reached), None)
     worst = max(found, key=lambda each: each.pf)
-    worst = replace(worst, reached=False, message=short.message) if short else worst
+    worst = (
+        replace(worst, reached=False, message=short.message, wanting=short.wanting)
+        if short
+        else worst
+    )
     return replace(worst, interval=(lower, upper))

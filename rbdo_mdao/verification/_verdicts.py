@@ -6,21 +6,29 @@ from scipy.special import ndtr
 
 from rbdo_mdao.components._mode import Entry
 from rbdo_mdao.components._verification import Verdict, VerifiedMode
-from rbdo_mdao.reliability.verification._predicting import BOUND, ESTIMATE
-from rbdo_mdao.reliability.verification._sampled import Verified
+from rbdo_mdao.reliability.measurement._question import (
+    BOUND,
+    CONSTANT,
+    COUNTED,
+    PLAIN,
+    SHIFTED,
+    Verified,
+)
 
 _BOUND = "bound"
-_HUNT = "and on probes for other failure regions"
 _BASES = {
-    ESTIMATE: f"fresh runs that check a learned model, on a smooth output, {_HUNT}",
-    BOUND: f"fresh runs where a learned model is least safe, on a smooth output, {_HUNT}",
-    "line sampling": f"fresh runs along lines that each cross the limit once, {_HUNT}",
-    "importance sampling": f"a weighted count of fresh runs that fail, {_HUNT}",
-    "subset simulation": "fresh runs that follow the output down to its limit",
-    "plain sampling": "a count of fresh runs that fail, and on nothing else",
-    "search": "searches and probes that met no failure",
+    SHIFTED: "fresh runs that check a learned failure surface, on a smooth output",
+    BOUND: "fresh runs where a learned model is least safe, on a smooth output",
+    COUNTED: "a weighted count of fresh runs that fail",
+    PLAIN: "a count of fresh runs that fail, and on nothing else",
+    CONSTANT: "probes that met no failure",
     _BOUND: "that of a union of entries",
 }
+_PROBED = (
+    ". The probes could have missed a dip, peak or step of a tenth of the margin, one standard "
+    "deviation wide and within {searched:.1f} of the centre, with a chance of {miss:.1%}; a "
+    "narrower, fainter or more remote one more easily"
+)
 
 
 def judged(entry: Entry, found: Verified, calls: int) -> VerifiedMode:
@@ -39,17 +47,22 @@ def judged(entry: Entry, found: Verified, calls: int) -> VerifiedMode:
         target=target,
         verdict=verdict,
         calls=calls,
-        converged=found.reached or found.estimator == "search",  # which found that nothing fails
+        converged=found.reached,
         message=found.message,
         estimator=found.estimator,
-        basis=_BASES.get(found.estimator, ""),
+        basis=_BASES.get(found.estimator, "")
+        + _PROBED.format(**vars(found)) * bool(found.searched),
+        miss=found.miss,
+        searched=found.searched,
     )
 
 
-def bounded(entry: Entry, guess: float, upper: float) -> VerifiedMode:
+def bounded(entry: Entry, guess: float, union: Verified | VerifiedMode) -> VerifiedMode:
     """Return the record of an entry that is known only to be no likelier than some union."""
     message = "not measured apart: pf is the method's own, and the interval that of a union"
-    return judged(entry, Verified(min(guess, upper), (0.0, upper), _BOUND, True, message), 0)
+    upper = union.interval[1]
+    found = Verified(min(guess, upper), (0.0, upper), _BOUND, True, message)
+    return judged(entry, replace(found, miss=union.miss, searched=union.searched), 0)
 
 
 def summary(records: list[VerifiedMode]) -> VerifiedMode:

@@ -1,5 +1,6 @@
 """`verify`: each mode's probability of failure on the true model."""
 
+import sys
 import warnings
 
 import openmdao.api as om
@@ -9,7 +10,9 @@ from rbdo_mdao.components._checks import check_sampling_options
 from rbdo_mdao.components._following import following
 from rbdo_mdao.components._lookup import analyses_of, current_analyses, named_modes
 from rbdo_mdao.components._verification import Verification
-from rbdo_mdao.verification._modes import Sampling, check_size, verify_modes
+from rbdo_mdao.protocols import Surrogate
+from rbdo_mdao.reliability.measurement._question import Effort
+from rbdo_mdao.verification._modes import check_size, verify_modes
 
 
 def verify(
@@ -19,6 +22,8 @@ def verify(
     max_calls: int = 100_000,
     seed: int = 0,
     learn: bool = True,
+    batch: int = 1,
+    surrogate: Surrogate | None = None,
 ) -> Verification:
     """Measure every mode's probability of failure on the true model, at the current design.
 
@@ -38,7 +43,11 @@ def verify(
         Another seed gives an independent check.
     learn : bool
         Whether to learn the model from all its runs so far, and check that with a few fresh ones.
-        False samples the model throughout, which takes several times the runs and assumes less.
+        False takes four times the probes and counts failures, which costs more and assumes less.
+    batch : int
+        Runs are proposed in multiples of this, so that as many workers stay busy.
+    surrogate : Surrogate, optional
+        What learns the model. By default the best of a paraboloid and a Gaussian process.
 
     Returns
     -------
@@ -46,12 +55,13 @@ def verify(
         By mode name. A name used in several groups is prefixed with the path of its group.
     """
     check_sampling_options("verify", rtol, max_calls)
+    effort = Effort(rtol, seed, bool(learn), batch, surrogate)
     for analysis in analyses_of(prob):
         check_size(analysis, "verify")
     with following(analyses_of(prob), "verify"):
         analyses = current_analyses(prob)
         for analysis in analyses:
-            verify_modes(analysis, Sampling(rtol, int(max_calls), seed, bool(learn)))
+            verify_modes(analysis, effort, int(min(max_calls, sys.maxsize)))
     verified = {}
     for analysis, mode, name in named_modes(analyses):
         assert analysis.latest is not None

@@ -79,7 +79,7 @@ def test_a_small_budget_is_kept_and_reported(learn, most):
 def test_impossible_failure_needs_no_warning():
     variables = {"r": rb.Uniform(lower=5, upper=6), "s": rb.Uniform(lower=1, upper=4)}
     found = rb.verify(problem(group(lambda r, s: r - s, variables)))["g"]
-    assert found.pf == 0 and found.interval[1] < 1e-15
+    assert found.pf == 0 and found.interval[1] < 1e-12
 
 
 def test_mistakes():

@@ -59,21 +59,14 @@ def test_sampling_counts_failed_runs_as_failures_and_says_so(executor):
 
 
 @pytest.mark.filterwarnings("ignore::rbdo_mdao.ReliabilityWarning")
-def test_verify_does_not_take_failed_runs_for_safe():
-    prob = problem(0, rb.FORM(), beta=2.0)
-    found = rb.verify(prob, max_calls=5000, learn=False)["g"]
-    assert found.interval[1] > ndtr(-3 / np.sqrt(2))
-    assert found.verdict != "meets"
-    assert "fail" in found.message
-
-
-@pytest.mark.filterwarnings("ignore::rbdo_mdao.ReliabilityWarning")
-def test_one_run_that_fails_at_random_ends_learning():
+@pytest.mark.parametrize("learn", [True, False])
+def test_verify_leaves_out_runs_that_crash_at_random_and_says_so(learn):
     met = 0
-    for salt in range(1, 9):
+    for salt in range(1, 5):
         prob = problem(salt, rb.FORM(), beta=2.0)
-        found = rb.verify(prob, max_calls=5000)["g"]
+        found = rb.verify(prob, max_calls=5000, learn=learn)["g"]
+        assert found.converged and found.pf == approx(ndtr(-3 / np.sqrt(2)), rel=0.06)
         if prob.model.rel.calls.failures:
-            assert found.verdict != "meets" and "fail" in found.message
+            assert "crashed where a close neighbour did not" in found.message
             met += 1
     assert met >= 2

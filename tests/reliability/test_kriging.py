@@ -84,7 +84,11 @@ def test_a_table_of_samples():
 @pytest.mark.parametrize(
     ("g", "size", "message"),
     [
-        (lambda u: np.where(u[:, 1:].sum(axis=1) > 7, -1, 3 - u[:, 0]), 6, "does not explain"),
+        (
+            lambda u: np.where(u[:, 1:].sum(axis=1) > 7, -1, 3 - u[:, 0]),
+            6,
+            "may miss a failure region",
+        ),
         (lambda u: np.where(u[:, 1] > 3, np.nan, 3 - u[:, 0]), 2, "runs failed"),
         (lambda u: 1 - 0.05 / (3 - u[:, 0]), 2, "doubtful"),
     ],

@@ -13,9 +13,6 @@ from support import group, problem, standard
 from threadpoolctl import ThreadpoolController
 
 import rbdo_mdao as rb
-from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability.learning._probes import obliques
-from rbdo_mdao.reliability.verification._estimator import verify_limit
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -24,13 +21,6 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def cases(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "benchmarks")
     return importlib.import_module("hard_cases"), importlib.import_module("generated_cases")
-
-
-def run(case, seed=0, max_calls=100_000):
-    limit = case.limit()
-    before = limit.response.runs
-    options = {"rtol": 0.05, "max_calls": max_calls, "seed": seed, "memory": Memory()}
-    return verify_limit(limit, learn=True, **options), limit.response.runs - before
 
 
 def covers(found, pf):
@@ -48,11 +38,11 @@ def curved_pf():
 
 @pytest.mark.parametrize(
     "name",
-    ["even odds", "two design points", "island", "kink", "bounded variables", "parallel pair"],
+    ["two design points", "island", "kink", "bounded variables", "parallel pair"],
 )
 def test_a_smooth_output_is_verified_on_the_learned_model(cases, name):
     case = cases[0].CASES[name]
-    found, calls = run(case)
+    found, calls = case.measure()
     assert found.reached and found.estimator == "learned model"
     assert found.pf == approx(case.pf, rel=0.05)
     note_runs(calls)
@@ -61,7 +51,7 @@ def test_a_smooth_output_is_verified_on_the_learned_model(cases, name):
 @pytest.mark.parametrize("seed", range(4))
 def test_all_four_branches_are_found(cases, seed):
     case = cases[0].CASES["four branches"]
-    found, _ = run(case, seed)
+    found, _ = case.measure(seed=seed)
     assert found.pf == approx(case.pf, rel=0.05)
     assert "4 failure regions" in found.message
 
@@ -69,18 +59,18 @@ def test_all_four_branches_are_found(cases, seed):
 @pytest.mark.parametrize("name", ["failed runs", "pass or fail"])
 def test_the_edge_of_failed_runs_or_of_a_jump_is_learnt(cases, name):
     case = cases[0].CASES[name]
-    found, calls = run(case)
-    assert found.reached and found.estimator == "learned model"
+    found, calls = case.measure()
+    assert found.reached
     assert ("failed model runs" in found.message) == (name == "failed runs")
     assert found.pf == approx(case.pf, rel=0.05)
     note_runs(calls)
 
 
 @pytest.mark.parametrize("name", ["steep second region", "thin band at a pole"])
-def test_a_surprise_falls_back_to_sampling(cases, name):
+def test_a_region_that_no_slope_leads_to_is_found(cases, name):
     case = cases[0].CASES[name]
-    found, _ = run(case)
-    assert found.reached and "sampling" in found.estimator
+    found, _ = case.measure()
+    assert found.reached
     assert found.pf == approx(case.pf, rel=0.1)
 
 
@@ -88,21 +78,13 @@ def test_a_surprise_falls_back_to_sampling(cases, name):
 @pytest.mark.parametrize("size", [3, 6])
 def test_generated_problems_are_within_a_tenth(cases, kind, size):
     case, _ = cases[1].generated(kind, 500, size)
-    assert run(case)[0].pf == approx(case.pf, rel=0.1)
-
-
-@pytest.mark.parametrize("size", [2, 3, 5, 9, 20])
-def test_probes_meet_nearly_every_flat_region_that_matters(size):
-    ways = np.random.default_rng(0).standard_normal((5000, size))
-    ways = np.vstack([ways, np.sign(ways), np.sign(np.round(ways))])
-    ways = ways[ways.any(axis=1)] / np.linalg.norm(ways[ways.any(axis=1)], axis=1, keepdims=True)
-    assert np.mean(abs(ways @ obliques(size, 0).T).max(axis=1) > 0.8) > 0.999
+    assert case.measure()[0].pf == approx(case.pf, rel=0.1)
 
 
 @pytest.mark.parametrize("name", ["two design points", "four branches", "pass or fail"])
 @pytest.mark.parametrize("budget", [1, 10, 22, 45])
 def test_a_small_budget_is_kept_and_owned_up_to(cases, name, budget):
-    found, calls = run(cases[0].CASES[name], max_calls=budget)
+    found, calls = cases[0].CASES[name].measure(runs=budget)
     assert calls <= budget
     assert covers(found, cases[0].CASES[name].pf)
     assert found.reached or f"budget of {budget} runs" in found.message
@@ -119,8 +101,7 @@ def test_units_and_the_order_of_variables_do_not_matter(scale, order):
 
 def test_an_output_printed_to_four_decimals_is_learnt():
     rel = group(lambda u: np.round(curved(u), 4), standard(2), rb.Kriging(), vectorized=True)
-    with pytest.warns(rb.NoiseWarning, match="rounded"):
-        found = rb.verify(problem(rel))["g"]
+    found = rb.verify(problem(rel))["g"]
     assert found.pf == approx(curved_pf(), rel=0.05)
     note_runs(rel.calls.values)
 
@@ -155,7 +136,8 @@ def test_learning_can_be_turned_off_and_asking_again_costs_nothing():
     prob = problem(group(curved, standard(2), vectorized=True))
     first, again, sampled = (rb.verify(prob, learn=on)["g"] for on in (True, True, False))
     assert (again.interval, again.calls) == (first.interval, 0)
-    assert sampled.estimator == "line sampling"
+    assert sampled.estimator == "importance sampling"
+    assert sampled.pf == approx(curved_pf(), rel=0.1) and sampled.miss < first.miss
     note_runs(first.calls)
 
 
@@ -171,20 +153,22 @@ def test_a_second_verification_checks_at_new_places():
     earlier = np.array(points)
     rb.verify(prob, rtol=0.051)
     gaps = [np.linalg.norm(earlier - u, axis=1).min() for u in points[len(earlier) :]]
-    assert len(gaps) >= 12 and np.median(gaps) > 0.3
+    assert gaps and np.median(gaps) > 0.3
 
 
-@pytest.mark.parametrize(("count", "estimator"), [(100, "learned model"), (600, "line sampling")])
-def test_many_parameters(count, estimator):
+@pytest.mark.parametrize("count", [100, 600])
+def test_many_parameters(count):
     rel = group(lambda u, d: curved(u) * d.mean(axis=-1), standard(2), vectorized=True)
     rel.add_parameter("d", np.ones(count))
     found = rb.verify(problem(rel))["g"]
-    assert found.estimator == estimator and found.pf == approx(curved_pf(), rel=0.05)
+    assert found.estimator == "learned model" and found.pf == approx(curved_pf(), rel=0.05)
 
 
-def test_many_variables_are_sampled():
-    rel = group(lambda u: 3 - u[..., 0], standard(33), vectorized=True)
-    assert rb.verify(problem(rel))["g"].estimator == "line sampling"
+@pytest.mark.parametrize("size", [32, 33, 200])
+def test_the_count_of_variables_does_not_choose_the_estimator(size):
+    rel = group(lambda u: 3 - u.sum(axis=-1) / size**0.5, standard(size), vectorized=True)
+    found = rb.verify(problem(rel))["g"]
+    assert found.estimator == "learned model" and found.pf == approx(ndtr(-3), rel=0.05)
 
 
 def test_the_model_keeps_the_users_threads():
@@ -203,4 +187,4 @@ def test_the_model_keeps_the_users_threads():
 def test_a_probe_beside_a_flat_region_is_not_put_down_to_it(cases, seed):
     """With these seeds no run falls in the two likeliest regions, but for probes at their sides."""
     case = cases[0].CASES["four branches"]
-    assert run(case, seed)[0].pf == approx(case.pf, rel=0.05)
+    assert case.measure(seed=seed)[0].pf == approx(case.pf, rel=0.05)

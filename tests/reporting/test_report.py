@@ -34,7 +34,7 @@ def test_the_report_is_complete_and_runs_nothing():
     for expected in (
         f"{verified.pf:.3e}",
         "Yes. All 3 targets are met",
-        "the chance that any fails is at most 0.0034",  # 1.35e-3 twice, and a bound on the third
+        "the chance that any fails is at most 0.0031",  # 1.35e-3 twice, and a bound on the third
         f"{prob['d'][0]:.6g}, {prob['d'][1]:.6g}|0|10|",
         f"|{before.values}|",
     ):

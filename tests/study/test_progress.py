@@ -42,7 +42,7 @@ def study_of_rod(driver=None):
 
 
 def check_course(text, study):
-    stages = ["deterministic optimum", "cycle 1", "learning the model", "verifying 'tie.stress'"]
+    stages = ["deterministic optimum", "cycle 1", "learning the model", "verifying the design"]
     places = [text.index(stage) for stage in stages]
     assert places == sorted(places)
     runs = [int(each) for each in re.findall(r": (\d+) runs", text)]

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +92,11 @@ class JournalFile:
             self.output_sets = self._read_output_sets()
             # Later rows are not replayed, so that processes that share the file stay in step.
             self._horizon = self._db.execute("SELECT max(id) FROM results").fetchone()[0] or 0
+        # The rows that were asked for, the last row that the study has come to, and the last that
+        # `passed_over` has looked at in each list of outputs.
+        self._asked: set[int] = set()
+        self._reached = 0
+        self._looked: dict[int, int] = {}
 
     @staticmethod
     def create(path: Path, variables: Sequence[Signature]) -> None:
@@ -114,10 +119,13 @@ class JournalFile:
         """Return the stored answer, flat, and the reason if it is that of a failed run."""
         if not self._horizon:
             return None
-        query = "SELECT answer, reason FROM results WHERE key = ? AND id <= ?"
+        query = "SELECT answer, reason, id FROM results WHERE key = ? AND id <= ?"
         key = _key(_kind(kind, number), _blob(question))
         with self._guarded():
             row = self._db.execute(query, (key, self._horizon)).fetchone()
+        if row:
+            self._asked.add(row[2])
+            self._reached = max(self._reached, row[2])
         return row and (_numbers(row[0]), row[1])
 
     def add(self, kind: str, number: int, results: Iterable[tuple[Array, Array, str]]) -> None:
@@ -128,10 +136,30 @@ class JournalFile:
             for question, answer, reason in results:
                 asked, given = _blob(question), _blob(answer)
                 text = reason.encode(errors="replace").decode()
+                self._reached = self._horizon
                 yield _key(kind, asked), kind, asked, given, text, zlib.crc32(asked + given)
 
         with self._guarded(), self._db:
             self._db.executemany("INSERT OR IGNORE INTO results VALUES (NULL,?,?,?,?,?,?)", rows())
+
+    def passed_over(self, number: int, count: int) -> list[tuple[Array, Array]]:
+        """Return the last runs that the study has gone past without asking for them, each once.
+
+        A study that takes its old path passes over none. One that has left it passes over the same
+        runs at the same step whenever it is started, so that it can still be replayed.
+        """
+        query = (
+            "SELECT id, question, answer FROM results WHERE kind = ? AND id > ? AND id <= ? "
+            "ORDER BY id DESC"
+        )
+        ends = self._looked.get(number, 0), min(self._reached, self._horizon)
+        self._looked[number] = ends[1]
+        with (
+            self._guarded(),
+            closing(self._db.execute(query, (_kind("run", number), *ends))) as rows,
+        ):
+            left = islice((row for row in rows if row[0] not in self._asked), count)
+            return [(_numbers(question), _numbers(answer)) for _, question, answer in left]
 
     def latest(self, kind: str, number: int, count: int) -> list[tuple[Array, Array]]:
         """Return the questions and answers of the last results of a kind, newest first."""

@@ -26,6 +26,8 @@ from rbdo_mdao.evaluation._model import (
 from rbdo_mdao.evaluation.journal._check import ModelCheck
 from rbdo_mdao.evaluation.journal._file import JournalFile, Shelf, Signature
 
+_MOST_TAKEN_OVER = 1024  # runs at a time, lest they crowd out the study's own
+
 
 class Journal(Layer):
     """Another bound model, behind a journal.
@@ -90,6 +92,16 @@ class Journal(Layer):
             return None
         stored = self._stored_jacobian(x, rows)
         return None if stored is None else stored[rows]
+
+    def passed_over(self) -> tuple[Array, Array]:
+        runs = [
+            (x, shelf.ours(y))
+            for shelf in self._check_model()
+            if shelf.holds(slice(None))
+            for x, y in self._file.passed_over(shelf.number, _MOST_TAKEN_OVER)
+        ]
+        x, y = zip(*runs, strict=True) if runs else super().passed_over()
+        return np.array(x), np.array(y)
 
     def probe(self, x: Array) -> Runs | None:
         file = self._opened

@@ -10,7 +10,7 @@ from rbdo_mdao.reliability._estimate import Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._two_sided import either_side
-from rbdo_mdao.reliability.search._design_point import random_direction
+from rbdo_mdao.reliability.search._guesses import random_direction
 
 #: A mode with no more entries than this has every one searched.
 FEW_ENTRIES = 20

@@ -60,7 +60,7 @@ class AdaptiveFORM(SearchMethod):
 
 def _nearer_of_the_two(finder: Finder, target: float, memory: Memory) -> Estimate:
     """Guess which side of the target the design is on, and search again if that was wrong."""
-    expect_met = finder.expected_index() >= target
+    expect_met = finder.guesses.expected_index() >= target
     first, second = performance_measure, reliability_index
     if not expect_met:
         first, second = second, first
@@ -81,7 +81,7 @@ def _between(finder: Finder, target: float, factor: float, memory: Memory) -> Es
     def wanted(index: float) -> float:
         return (1 - factor) * index + least
 
-    radius = float(np.clip(wanted(finder.expected_index()), least, most))
+    radius = float(np.clip(wanted(finder.guesses.expected_index()), least, most))
     for _ in range(30):
         found = finder.lowest(radius)
         if found.stop is not Stop.CONVERGED:

@@ -1,39 +1,38 @@
 """Kriging: probabilities and moments from a Gaussian process that chooses its own runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from numpy.linalg import LinAlgError, norm
+from scipy.special import ndtr
 
-from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability._limit_state import SystemLimit
+from rbdo_mdao.evaluation._evaluator import Evaluator
+from rbdo_mdao.probability._law import Law
+from rbdo_mdao.reliability._limit_state import SystemLimit, sides_of
 from rbdo_mdao.reliability._method import Task
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
-from rbdo_mdao.reliability.learning._check import SurfaceCheck
-from rbdo_mdao.reliability.learning._learner import Learner, can_learn
-from rbdo_mdao.reliability.learning._surprises import leads, thin_band
-from rbdo_mdao.reliability.learning._trained import as_trained
+from rbdo_mdao.reliability.measurement._learner import CHECKS, Learner
+from rbdo_mdao.reliability.measurement._probes import probes_for
+from rbdo_mdao.reliability.measurement._question import Effort, Question
 from rbdo_mdao.reliability.methods._gpce import GPCE
 from rbdo_mdao.reliability.methods._surrogate_method import SurrogateMethod
-from rbdo_mdao.reliability.sampling._budget import Precision
-from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS, KrigingFitter
-from rbdo_mdao.reliability.surrogates._rays import reach_of
-from rbdo_mdao.reliability.surrogates._runs import Frame
-from rbdo_mdao.reliability.surrogates._surrogate import Fitter
-from rbdo_mdao.reliability.surrogates._training import Trained
+from rbdo_mdao.reliability.surrogates._failed_runs import outputs_at
+from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS, MOST_RUNS, KrigingFitter
+from rbdo_mdao.reliability.surrogates._rays import find_rays, key_of, reach_of
+from rbdo_mdao.reliability.surrogates._runs import Frame, closeness
+from rbdo_mdao.reliability.surrogates._surrogate import Fitter, Pieces, SurrogateResponse
+from rbdo_mdao.reliability.surrogates._training import LOCAL_SPREAD, Trained
 
 _PARAMETERS = 0.4  # The spread in v over which they are learnt: 2% of their size.
-_ROUGHLY = 0.3  # The error of a probability that is not near its target, as a share of itself.
-_DECISIVE = 1.0  # An index this near its target is learnt in full.
-_CHECKS, _ATTEMPTS = 4, 4  # fresh runs after each training
-_TOLERATED = 3.0  # Times rtol, by which one of those may miss. Their errors largely cancel.
+_POOR = "the surrogate is poor: fresh runs do not bear it out, and it may miss a failure region"
+_USUAL = 3.0  # The index that is expected where there is no target.
 
 
-@dataclass
-class _Past:
-    #: The probes that have been looked into.
-    settled: set[bytes] = field(default_factory=set)
+def suits_kriging(law: Law, evaluator: Evaluator) -> bool:
+    return law.smooth and law.size > 0 and evaluator.inputs.size <= MOST_INPUTS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,8 +73,7 @@ class Kriging(SurrogateMethod):
 
     def _train(self, tasks: Sequence[Task]) -> list[Trained]:
         response = tasks[0].limit.response
-        few = response.size + response.passed.size <= MOST_INPUTS
-        if not (few and can_learn(response.law, response.evaluator)):
+        if not suits_kriging(response.law, response.evaluator):
             return super()._train(tasks)
         # Of many entries, only those that govern their union are worth runs of their own.
         many = len(tasks) > FEW_ENTRIES
@@ -89,68 +87,57 @@ class Kriging(SurrogateMethod):
         return [own[id(task)] for task in tasks]
 
     def _learnt(self, task: Task) -> Trained:
-        target, reach = task.target, reach_of(task.target)
-        negligible = float(ndtr(-reach if target is None else -target - _DECISIVE))
-        rng = np.random.default_rng([self.seed, task.limit.response.runs])
-        precision = Precision(self.rtol, negligible)
-        learner = Learner(task.limit, precision, task.memory, self.seed, rng, _PARAMETERS)
-        if not learner.start():
-            return super()._train([task])[0]
-        learner.train(max(_ROUGHLY / self.rtol, 1.0), learner.most_runs // 4, probing=False)
-        if target is not None and -ndtri(learner.outlook.pf) < target - _DECISIVE:
-            return as_trained(learner, reach)
-
-        aim, settled = 1.0, task.memory.state(_Past).settled
-        for _ in range(_ATTEMPTS):  # The runs that show a fault may well mend it.
-            learner.train(aim, learner.most_runs)
-            checked = learner.outlook.pf > negligible / 10
-            doubt = _unexplained(learner, settled) or (_failed_check if checked else _near_band)(
-                learner
+        """Run the loop of `verify` with few probes, until the process itself is good enough."""
+        frame, target = Frame(task.limit.response, self.seed), task.target
+        effort = Effort(
+            2 * self.rtol, self.seed, probes=CHECKS + 2 * frame.size, spread=_PARAMETERS
+        )
+        question = Question(task.limit, _USUAL, float(ndtr(-reach_of(target))))
+        if target is not None:  # An index that is not near its target is learnt only roughly.
+            question = Question(
+                task.limit, abs(target), float(ndtr(-target - 1)), float(ndtr(-target))
             )
-            if not doubt or learner.spent >= learner.most_runs:
-                break
-            aim /= 2
-        return replace(as_trained(learner, reach), doubt=doubt, checked=checked)
+        probes = probes_for(frame, question.index, self.seed, effort.probes, effort.spread)
+        learner = Learner([question], frame, probes, effort)
+        with suppress(LinAlgError):
+            outputs_at(frame, np.zeros((1, frame.size)), learner.rows)
+            while not (good := self._is_learnt(learner)) and learner.spent < MOST_RUNS:
+                learner.predict()
+                v = learner.propose(learner.wanted())
+                learner.absorb(v, outputs_at(frame, v, learner.rows))
+            return _as_trained(learner, reach_of(target), "" if good else _POOR)
+        return super()._train([task])[0]
+
+    def _is_learnt(self, learner: Learner) -> bool:
+        """Return whether the last fresh runs bore out a fit that expects little to be wrong."""
+        if not (learner.stages and (last := learner.stages[-1]).helps and last.sound):
+            return False
+        sure = (last.prediction.doubt <= self.rtol * last.prediction.beyond).all()
+        return bool(learner.is_done or (last.counted and sure))
 
 
-def _unexplained(learner: Learner, settled: set[bytes]) -> str:
-    """Describe a run that may lie in a failure region which has not been learnt."""
-    response, looked_into = learner.limit.response, set(settled)
-    before, found = response.runs, leads(learner, looked_into)
-    if response.runs > before:
-        learner.refit()
-    if not len(found):
-        settled |= looked_into
-        return ""
-    where = _where(learner, found[0])
-    return f"the surrogate does not explain the run at {where}, so it may miss a failure region"
-
-
-def _near_band(learner: Learner) -> str:
-    """Describe a thin band of failure in an output that seems safe, but is not as was learnt."""
-    check = SurfaceCheck(learner, below=learner.precision.negligible)
-    check.add(_CHECKS // 2)
-    if not check.is_rough or (band := thin_band(learner)) is None:
-        return ""
-    return f"the model fails in a thin band at {_where(learner, band)}, which the surrogate ignores"
-
-
-def _where(learner: Learner, u: Array) -> str:
-    response = learner.limit.response
-    return response.law.variables.describe(response.transform.to_x(u))
-
-
-def _failed_check(learner: Learner) -> str:
-    """Describe how far fresh runs find the surface from where it was learnt, if that is too far."""
-    check, pf = SurfaceCheck(learner), learner.outlook.pf
-    if not check.has_surface:
-        return ""
-    check.add(_CHECKS)
-    error = max(float(np.sqrt(np.mean(check.misses**2))), learner.doubt * learner.tolerance / 2)
-    passed = check.is_as_expected and error <= _TOLERATED * learner.tolerance
-    learner.refit()
-    return (
-        ""
-        if passed
-        else f"the surrogate is poor: fresh runs put its error at {error / pf:.0%} of pf"
+def _as_trained(learner: Learner, reach: float, doubt: str) -> Trained:
+    """Return a last fit to all runs."""
+    learned, frame, last = learner.fit(whole=True), learner.frame, learner.stages[-1]
+    runs, width = learned.runs, sum(prod(each.shape) for each in frame.response.evaluator.outputs)
+    y, residuals = np.full((2, len(runs.x), width), np.nan)
+    y[:, runs.rows] = runs.y
+    residuals[:, [side.row for side in learned.sides]] = learned.residuals * learned.units
+    points = last.prediction.aim.regions
+    near = np.max([closeness(runs.v, frame.padded(u), LOCAL_SPREAD) for u in points], axis=0)
+    surrogate = Pieces([*learned.pieces], width)
+    keys = [*dict.fromkeys(map(key_of, sides_of(learned.limits[0])))]
+    return Trained(
+        frame,
+        surrogate,
+        runs.x,
+        runs.v,
+        y,
+        residuals,
+        bulk=closeness(runs.v, 0.0, 2.0),
+        focus=np.broadcast_to(near[:, None], y.shape),
+        rays=find_rays(SurrogateResponse(frame.response, surrogate), keys, reach),
+        regions=tuple(points[(norm(points, axis=1) < reach) & (last.prediction.aim.levels == 0)]),
+        doubt=doubt,
+        checked=True,
     )

@@ -74,7 +74,7 @@ class MonteCarlo(Method):
         tallies = [Count(balanced(task.limit)) for task in tasks]
         width = sum(prod(output.shape) for output in response.evaluator.outputs) + response.p.size
         rows = rows_of([task.limit for task in tasks])
-        with response.evaluator.expecting(self.samples):
+        with response.evaluator.progress.expecting(self.samples):
             for replicate, u in self._chunks(response.size, width):
                 y = response.values(u, remember=False, rows=rows)
                 for tally in tallies:

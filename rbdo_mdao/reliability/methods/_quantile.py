@@ -143,7 +143,7 @@ def _root(at: Callable[[float], Estimate], level: float, target: float, scale: f
 
 def _of_samples(method: MonteCarlo, side: OutputLimit, target: float, past: _Past) -> Estimate:
     """Weigh the order statistics about as Harrell and Davis (1982) do, so that it is smooth."""
-    with side.response.evaluator.expecting(method.samples):
+    with side.response.evaluator.progress.expecting(method.samples):
         g = np.concatenate(
             [performance_at(side, u, remember=False) for u in method._points(side.size)]
         )

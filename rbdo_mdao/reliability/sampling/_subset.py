@@ -1,14 +1,13 @@
-"""Subset simulation: one run of a fixed size, or several to a precision."""
+"""Subset simulation (Au and Beck 2001): a rare event as a chain of commoner ones."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState
-from rbdo_mdao.reliability.sampling._budget import Metered, Precision, Tally, interval
 from rbdo_mdao.reliability.sampling._crossing import Ranking
 from rbdo_mdao.reliability.sampling._estimate import FailedRuns, Sample
 from rbdo_mdao.reliability.sampling._limits import performance_at
@@ -16,8 +15,6 @@ from rbdo_mdao.reliability.sampling._limits import performance_at
 _KEPT = 0.1  # The share of each level that seeds the next.
 _ACCEPTANCE = 0.44
 SMALLEST = 1e-15
-_SAMPLES = 2000  # at each level, when sampling to a precision
-_ESTIMATOR = "subset simulation"
 
 
 @dataclass(frozen=True)
@@ -39,11 +36,6 @@ class SubsetRun:
     def pf(self) -> float:
         return float(self.weights[self.g < 0].sum())
 
-    @property
-    def failed(self) -> Array:
-        """The points that fail, which follow the law of u given failure. Some repeat."""
-        return self.u[self.g < 0]
-
 
 @dataclass(frozen=True)
 class _Level:
@@ -53,18 +45,10 @@ class _Level:
     chains: Indices
 
 
-def subset_simulation(
-    limit: LimitState,
-    samples: int,
-    seed: int,
-    *,
-    smallest: float = SMALLEST,
-    max_calls: float = np.inf,
-) -> SubsetRun:
+def subset_simulation(limit: LimitState, samples: int, seed: int, smallest: float) -> SubsetRun:
     """Run levels of about `samples` points until a tenth of one fails (Au and Beck 2001).
 
-    It stops early at a level rarer than `smallest`, before it would pass `max_calls`, or where g
-    has no lower values to follow.
+    It stops early at a level rarer than `smallest`, or where g has no lower values to follow.
     """
     rng = np.random.default_rng(seed)
     u = rng.standard_normal((samples, limit.size))
@@ -79,8 +63,7 @@ def subset_simulation(
         if not below.any():  # The lowest values tie, as on a plateau.
             threshold = np.nextafter(threshold, np.inf)
             below = level.g < threshold
-        last = complete or threshold == 0 or below.all()
-        last = last or mass < smallest or calls + samples > max_calls
+        last = complete or threshold == 0 or below.all() or mass < smallest
         left = np.ones_like(below) if last else ~below
         weights = np.full(left.sum(), mass / level.g.size)
         parts.append((level.u[left], level.g[left], weights, level.families[left]))
@@ -167,54 +150,3 @@ def as_sample(limit: LimitState, run: SubsetRun) -> Sample:
             run.u[broken][0] if broken.any() else None,
         ),
     )
-
-
-class SubsetSampler:
-    """Independent runs until their mean has a precision."""
-
-    def __init__(self, limit: Metered, precision: Precision, rng: np.random.Generator) -> None:
-        self.limit, self.precision, self.rng = limit, precision, rng
-        self.samples = min(_SAMPLES, limit.left // 12)
-        self.runs: list[SubsetRun] = []
-
-    def start(self) -> Tally | None:
-        """Return the first run's answer, or None if g has no slope to follow."""
-        if self.samples < 100:
-            return None
-        run = self._run()
-        if run.pf:
-            return _mean(self.runs)
-        return _bound(run) if run.calls > self.samples else None
-
-    def finish(self) -> Tally:
-        while not self.precision.reached(tally := _mean(self.runs)):
-            if self.limit.left < 1.3 * max(run.calls for run in self.runs):
-                break
-            self._run()
-        return tally
-
-    def _run(self) -> SubsetRun:
-        seed, smallest = int(self.rng.integers(2**63)), max(self.precision.negligible, 1e-12)
-        run = subset_simulation(
-            self.limit, self.samples, seed, smallest=smallest, max_calls=self.limit.left
-        )
-        self.runs.append(run)
-        return run
-
-
-def _mean(runs: list[SubsetRun]) -> Tally:
-    each = np.array([run.pf for run in runs])
-    pf = float(each.mean())
-    # A run's own error tends to be too small, and the scatter of a few runs is erratic.
-    half = (2.2 + 2 / len(runs)) * pf * np.sqrt(np.mean([run.cov**2 for run in runs]))
-    if len(runs) > 2:
-        half = max(half, stdtrit(len(runs) - 1, 0.975) * each.std(ddof=1))
-    broken = np.mean([run.weights[run.g == -np.inf].sum() for run in runs]) / pf
-    return Tally(_ESTIMATOR, pf, *interval(pf, half / np.sqrt(len(runs))), failed_runs=broken)
-
-
-def _bound(run: SubsetRun) -> Tally:
-    """Return the rule of three for a last level without failure, counting one point in ten."""
-    upper = min(30 * run.weights.min() * np.exp(2 * run.cov), 1.0)
-    remark = "no failure was found by following g downhill; the upper end rests on that descent"
-    return Tally(_ESTIMATOR, 0.0, 0.0, upper, remark=remark)

@@ -80,12 +80,17 @@ class Point:
 
 
 def visit(limit: Landscape, u: Array) -> Point | None:
-    """Return the value and gradient at `u`, or None if the model fails there."""
+    """Return the value and gradient at `u`, or None if the model fails there.
+
+    So it does where the slope has no finite length, as in the gap between a mixture's parts.
+    """
     g = limit.value(u)
     if np.isnan(g):
         return None
     gradient = limit.gradient(u)
-    return Point(u, g, gradient, limit.noise(u)) if np.isfinite(gradient).all() else None
+    with np.errstate(over="ignore"):
+        finite = np.isfinite(norm(gradient))
+    return Point(u, g, gradient, limit.noise(u)) if finite else None
 
 
 class Stop(Enum):

@@ -7,7 +7,7 @@ from numpy.linalg import norm
 
 from rbdo_mdao.reliability._estimate import Estimate, Status
 from rbdo_mdao.reliability._limit_state import LimitState, sides_of
-from rbdo_mdao.reliability.search._design_point import random_direction
+from rbdo_mdao.reliability.search._guesses import random_direction
 
 _STRIDE = 0.3  # in u
 

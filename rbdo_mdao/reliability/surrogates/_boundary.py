@@ -10,7 +10,7 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.gaussian_process._kernel import Kernel
 from rbdo_mdao.gaussian_process._process import Process, Sites
 from rbdo_mdao.gaussian_process._trend import Trend
-from rbdo_mdao.reliability.surrogates._kriging import UNIT, Chart
+from rbdo_mdao.reliability.surrogates._chart import UNIT, Chart
 from rbdo_mdao.reliability.surrogates._surrogate import Piece
 
 # The variances that are tried, in z: of the quadratic terms, and of whatever is not a polynomial.
@@ -48,24 +48,16 @@ class BoundaryPiece(Piece):
         best = min((process(*pair) for pair in product(_BENDS, _WAVES)), key=lambda p: p.misfit)
         return cls(np.array([0]), chart, origin, normal, best)
 
-    @property
-    def scales(self) -> Array:
-        return np.ones(1)
-
     def values(self, x: Array) -> Array:
         feet, heights = self._split(x)
         return self.process.mean(feet) - heights[:, None]
 
     def gradients(self, x: Array, column: int) -> Array:
         slopes = self.process.gradients(self._split(x)[0], 0)
-        return (slopes - np.outer(1 + slopes @ self.normal, self.normal)) * self.chart.slopes(x)
+        return self.chart.pullback(x, slopes - np.outer(1 + slopes @ self.normal, self.normal))
 
-    def scores(self, x: Array, bounds: Array, columns: Indices) -> tuple[Array, Array]:
-        errors = self.process.std(self._split(x)[0])
-        return (self.values(x) - bounds) / errors, errors
-
-    def covariance(self, x: Array) -> Array:
-        return self.process.covariance(self._split(x)[0])
+    def errors(self, x: Array) -> Array:
+        return self.process.std(self._split(x)[0])
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         z = self.chart(x) - self.origin

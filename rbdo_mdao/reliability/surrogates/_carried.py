@@ -11,7 +11,7 @@ from numpy.linalg import norm
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import Response
-from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResponse
+from rbdo_mdao.reliability.surrogates._surrogate import Pieces, SurrogateResponse
 
 _TIGHT, _STEP = 5e-3, 0.02  # Shares of a variable's size: its scatter, and the step of those runs.
 _GENTLE = 0.25  # The most that an output may bend over that step, relative to its rise.
@@ -57,7 +57,7 @@ class TightVariables:
 class CarriedResponse(SurrogateResponse):
     """The surrogate sees tight variables around their old centre, and parabolas add the rest."""
 
-    def __init__(self, true: Response, surrogate: Surrogate, tight: TightVariables) -> None:
+    def __init__(self, true: Response, surrogate: Pieces, tight: TightVariables) -> None:
         super().__init__(true, surrogate)
         self._tight, self._origin = tight, np.zeros(self.size)
         moved = super().model_inputs(self._origin) - tight.centre

@@ -17,9 +17,11 @@ class Features:
     floor: Array
 
     def __call__(self, x: Array) -> Array:
-        if not self.floor.any():
+        """`x` may hold only the first inputs."""
+        if not (floor := self.floor[: x.shape[-1]]).any():
             return x
-        return np.where(self.floor > 0, np.arcsinh(x / np.where(self.floor, self.floor, 1.0)), x)
+        return np.where(floor > 0, np.arcsinh(x / np.where(floor, floor, 1.0)), x)
 
     def slopes(self, x: Array) -> Array:
-        return 1 / np.where(self.floor > 0, np.hypot(x, self.floor), 1.0)
+        floor = self.floor[: x.shape[-1]]
+        return 1 / np.where(floor > 0, np.hypot(x, floor), 1.0)

@@ -1,91 +1,55 @@
-"""A Gaussian process as a piece of a surrogate."""
+"""A Gaussian process as a surrogate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.gaussian_process._fit import Fit, Observations, fit
-from rbdo_mdao.reliability.surrogates._features import Features
+from rbdo_mdao.protocols import Predictor, TrainingSet
+from rbdo_mdao.reliability.surrogates._chart import Chart, Charted
 from rbdo_mdao.reliability.surrogates._runs import Frame
 from rbdo_mdao.reliability.surrogates._surrogate import Piece
 
-#: The most inputs of a process. Beyond them, learning takes more runs than sampling does.
+#: The most inputs of a process, whose trend has a term for each pair of them.
 MOST_INPUTS = 40
-#: Of a chart, in standard deviations.
-UNIT = 3.0
-_MOST_RUNS = 400
+#: The most runs of a fit, whose time goes as their cube.
+MOST_RUNS = 400
+_MOST_SLOPES = 600
+
+
+class GaussianProcess:
+    """The surrogate for few inputs, whatever the shape of the outputs."""
+
+    def fit(self, runs: TrainingSet, earlier: Predictor | None) -> "_Posterior":
+        slopes = runs.slopes[: _MOST_SLOPES // runs.points.shape[1]]
+        data = Observations(runs.points, runs.values, slopes, runs.remoteness)
+        start = earlier.found if isinstance(earlier, _Posterior) else None
+        if start and len(runs.points) == MOST_RUNS:  # They are as many as before, but others.
+            start = replace(start, tuned_at=0)
+        return _Posterior(fit(data, runs.limits, start), runs.values)
 
 
 @dataclass(frozen=True)
-class Chart:
-    """The variables z of a process: some model inputs, or their logarithms, in like units."""
+class _Posterior(Predictor):
+    found: Fit
+    observed: Array
 
-    features: Features
-    columns: Indices
-    centre: Array
-    spread: Array
+    def values(self, points: Array) -> Array:
+        return self.found.warp.inverse(self.found.process.mean(points))
 
-    @classmethod
-    def of(cls, frame: Frame, columns: Indices) -> "Chart":
-        # Outputs tend to be products of powers, so an input far from zero enters by its logarithm.
-        size, floors, median = (
-            frame.response.size,
-            frame.log_floors(),
-            np.median(frame.pilot, axis=0),
-        )
-        clear = frame.pilot.min(axis=0) > median / 2
-        features = Features(np.r_[np.where(clear, median / 20, floors[:size]), floors[size:]])
-        step = np.where(np.arange(frame.size) < size, 0.0, np.array([[0.0], [1.0]]))
-        here, stepped = features(frame.inputs(step))
-        pilot = features(np.c_[frame.pilot, np.zeros((len(frame.pilot), frame.size - size))])
-        spread = np.r_[pilot.std(axis=0)[:size], (stepped - here)[size:]]
-        spread = np.where(spread > 1e-14 * abs(here), spread, np.inf)
-        return cls(features, columns, here[columns], UNIT * spread[columns])
+    def gradients(self, points: Array, column: int) -> Array:
+        return self._stretch(points)[:, [column]] * self.found.process.gradients(points, column)
 
-    def __call__(self, x: Array) -> Array:
-        return (self.features(x)[:, self.columns] - self.centre) / self.spread
+    def errors(self, points: Array) -> Array:
+        return self._stretch(points) * self.found.process.std(points)
 
-    def slopes(self, x: Array) -> Array:
-        return self.features.slopes(x)[:, self.columns] / self.spread
+    def residuals(self) -> Array:
+        warp, y = self.found.warp, self.observed
+        return y - warp.inverse(warp(y) - self.found.process.left_out())
 
-
-@dataclass(frozen=True)
-class KrigingPiece(Piece):
-    rows: Indices
-    chart: Chart
-    fit: Fit
-
-    def values(self, x: Array) -> Array:
-        return self.fit.warp.inverse(self.fit.process.mean(self.chart(x)))
-
-    def gradients(self, x: Array, column: int) -> Array:
-        warp, slopes = self.fit.warp, np.zeros(x.shape)
-        factor = (warp.scale * warp.stretch(self.values(x)))[:, [column]]
-        own = self.fit.process.gradients(self.chart(x), column)
-        slopes[:, self.chart.columns] = factor * own * self.chart.slopes(x)
-        return slopes
-
-    @property
-    def scales(self) -> Array:
-        return self.fit.warp.scale
-
-    def scores(self, x: Array, bounds: Array, columns: Indices) -> tuple[Array, Array]:
-        """Return how far some columns lie above their bounds, in errors, and those errors."""
-        z, warp, process = self.chart(x), self.fit.warp, self.fit.process
-        mean, std = process.mean(z), process.std(z)
-        errors = std * warp.scale * warp.stretch(warp.inverse(mean))
-        levels = warp(np.repeat(bounds[:, None], self.rows.size, 1))[
-            np.arange(bounds.size), columns
-        ]
-        return (mean[:, columns] - levels) / std[:, columns], errors[:, columns]
-
-    def covariance(self, x: Array) -> Array:
-        return self.fit.process.covariance(self.chart(x))
-
-    def left_out(self, y: Array) -> Array:
-        """Return the outputs `y` to which it was fitted, less their predictions from the others."""
-        return y - self.fit.warp.inverse(self.fit.warp(y) - self.fit.process.left_out())
+    def _stretch(self, points: Array) -> Array:
+        return self.found.warp.scale * self.found.warp.stretch(self.values(points))
 
 
 @dataclass(frozen=True)
@@ -97,11 +61,11 @@ class KrigingFitter:
     def __call__(
         self, x: Array, y: Array, rows: Indices, weights: Array, enough: float
     ) -> tuple[list[Piece], Array]:
-        chart, used = Chart.of(self.frame, np.arange(x.shape[1])), np.argsort(-weights)[:_MOST_RUNS]
+        chart, used = Chart.of(self.frame), np.argsort(-weights)[:MOST_RUNS]
         no_slopes = np.zeros((0, x.shape[1], rows.size))
-        remoteness = (weights.max() / weights[used]) ** (1 / 3) - 1
-        data = Observations(chart(x[used]), y[used], no_slopes, remoteness)
-        piece = KrigingPiece(rows, chart, fit(data, y[used]))
+        remoteness = np.cbrt(weights.max() / weights[used]) - 1
+        runs = TrainingSet(chart(x[used]), y[used], no_slopes, remoteness, y[used])
+        piece = Charted(rows, chart, posterior := GaussianProcess().fit(runs, None))
         residuals = y - piece.values(x)
-        residuals[used] = piece.left_out(y[used])
+        residuals[used] = posterior.residuals()
         return [piece], residuals

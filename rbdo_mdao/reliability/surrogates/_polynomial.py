@@ -3,17 +3,15 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._arrays import Array, Indices, Mask
 from rbdo_mdao.chaos._expansion import Expansion
 from rbdo_mdao.chaos._fit import fit_best
 from rbdo_mdao.chaos._polynomial import Polynomial
 from rbdo_mdao.reliability.surrogates._features import Features
 from rbdo_mdao.reliability.surrogates._runs import rms
 from rbdo_mdao.reliability.surrogates._surrogate import Piece
-
-Mask = NDArray[np.bool_]
 
 _EXACT = 1e-9
 _HOPELESS = 0.3  # An error of this share of the output's scatter.

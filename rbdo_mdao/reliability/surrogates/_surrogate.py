@@ -38,7 +38,7 @@ class Fitter(Protocol):
         """
 
 
-class Surrogate:
+class Pieces:
     """Some of a model's `size` outputs. Those that no piece covers are zero."""
 
     def __init__(self, pieces: list[Piece], size: int) -> None:
@@ -58,15 +58,15 @@ class Surrogate:
         piece, column = self._places[row]
         return piece.gradients(x, column)
 
-    def only(self, rows: set[int]) -> "Surrogate":
+    def only(self, rows: set[int]) -> "Pieces":
         """Return the surrogate without the pieces that these outputs do not need."""
-        return Surrogate([piece for piece in self.pieces if rows & set(piece.rows)], self.size)
+        return Pieces([piece for piece in self.pieces if rows & set(piece.rows)], self.size)
 
 
 class SurrogateResponse(Response):
     """A response at the same design, answered by a surrogate at no model run."""
 
-    def __init__(self, true: Response, surrogate: Surrogate) -> None:
+    def __init__(self, true: Response, surrogate: Pieces) -> None:
         vars(self).update(vars(true))
         self.surrogate, self._points = surrogate, 0
 

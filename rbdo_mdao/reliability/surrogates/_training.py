@@ -24,7 +24,7 @@ from rbdo_mdao.reliability.surrogates._rays import (
     reach_of,
 )
 from rbdo_mdao.reliability.surrogates._runs import Frame, Runs, closeness, rms
-from rbdo_mdao.reliability.surrogates._surrogate import Fitter, Piece, Surrogate, SurrogateResponse
+from rbdo_mdao.reliability.surrogates._surrogate import Fitter, Piece, Pieces, SurrogateResponse
 
 _ROUNDS = 8
 _AIM = 0.01  # The error in the index at which no more points are added: 3% of pf at an index of 3.
@@ -49,7 +49,7 @@ class Trained:
     """A surrogate, and the evidence by which it is judged."""
 
     frame: Frame
-    surrogate: Surrogate
+    surrogate: Pieces
     #: The runs near the design, failed ones included: their inputs, places and outputs.
     x: Array
     v: Array
@@ -212,7 +212,7 @@ class Trainer:
             residuals[np.ix_(used, rows)] = part
             stress[:, rows] = focus.get(rows[0], bulk)[:, None]
             near |= wanted
-        surrogate = Surrogate(pieces, y.shape[1])
+        surrogate = Pieces(pieces, y.shape[1])
         x, v, y, residuals, bulk, stress = (a[near] for a in (x, v, y, residuals, bulk, stress))
         return Trained(self.frame, surrogate, x, v, y, residuals, bulk, stress)
 

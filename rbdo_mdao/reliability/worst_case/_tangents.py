@@ -22,12 +22,13 @@ from rbdo_mdao.reliability._limit_state import (
 )
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
-from rbdo_mdao.reliability.learning._evidence import Evidence
-from rbdo_mdao.reliability.learning._learned import Learned
-from rbdo_mdao.reliability.learning._learner import can_learn
 from rbdo_mdao.reliability.methods._form import FORM
+from rbdo_mdao.reliability.methods._kriging import suits_kriging
+from rbdo_mdao.reliability.surrogates._learned import Learned
+from rbdo_mdao.reliability.surrogates._past_runs import PastRuns
 from rbdo_mdao.reliability.surrogates._runs import Frame
-from rbdo_mdao.reliability.surrogates._surrogate import Piece, Surrogate, SurrogateResponse
+from rbdo_mdao.reliability.surrogates._selection import Selection
+from rbdo_mdao.reliability.surrogates._surrogate import Piece, Pieces, SurrogateResponse
 
 _ROUGH = FORM(tol=1e-3)
 _SLIGHT = 0.03  # In standard deviations. So much of a rise in the level is left out.
@@ -112,17 +113,17 @@ def change_of_index(limit: LimitState, u: Array, case: Array) -> float | None:
 
 def _learnt(limit: LimitState, u: Array) -> LimitState:
     response, radius = limit.response, float(norm(u)) + 3
-    if not can_learn(response.law, response.evaluator):
+    if not suits_kriging(response.law, response.evaluator):
         tangents = tuple(_tangents(limit, u).values())
         if len(tangents) == len(set(sides_of(limit))):
             return rebound(limit, tangents[0].response)
         return SystemLimit(tangents[0].response, tangents, series=True)
     rows = np.unique([side.row for side in sides_of(limit)])
-    evidence = Evidence.gather(Frame(response, 0), rows, radius, radius, [], varied=False)
-    return Learned(limit, evidence, {}, []).limit_state()
+    learned = Learned([limit], PastRuns.gather(Frame(response, 0), rows, radius), Selection())
+    return rebound(limit, SurrogateResponse(response, Pieces([*learned.pieces], rows.max() + 1)))
 
 
-def planes_at(response: Response, u: Array, rows: Indices) -> Surrogate:
+def planes_at(response: Response, u: Array, rows: Indices) -> Pieces:
     """Return the tangent planes of some outputs, in the inputs that a case can change."""
     x, y = response.model_inputs(u), response.values(u[None], rows=rows)[0]
     unknown = response.passed >= response.p.size - response.unknowns.size
@@ -131,7 +132,7 @@ def planes_at(response: Response, u: Array, rows: Indices) -> Surrogate:
         np.zeros((rows.size, x.size)),
     )
     jacobian[:, columns] = response.evaluator.jacobian(x, rows, columns, response.stencil)
-    return Surrogate([_Planes(rows, x, y[rows], np.nan_to_num(jacobian))], y.size)
+    return Pieces([_Planes(rows, x, y[rows], np.nan_to_num(jacobian))], y.size)
 
 
 def _tangents(limit: LimitState, u: Array) -> dict[OutputLimit, OutputLimit]:

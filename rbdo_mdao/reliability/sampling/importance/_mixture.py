@@ -5,131 +5,127 @@ inflates the weights exponentially with the number of variables.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.linalg import norm
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao.reliability.sampling._points import sobol_normals
+
+_RESERVED = 0.07  # The share of each defensive part, and that which all components keep in a fit.
 
 
 @dataclass(frozen=True)
-class Component:
-    """A normal density with its own `spreads` along orthonormal `axes`, and `rest` across them."""
+class Mixture:
+    """Each array has a row or an entry for each component. The shares sum to 1."""
 
-    share: float
-    mean: Array
-    axes: Array
-    spreads: Array
-    rest: float
+    shares: Array
+    means: Array
+    #: The standard deviations along each mean, and across it.
+    along: Array
+    across: Array
+    #: The factor by which a component at the origin is wider along the columns of `basis`.
+    stretch: Array
+    basis: Array
 
     @classmethod
-    def round(cls, share: float, mean: Array, spread: float) -> "Component":
-        return cls(share, mean, np.zeros((mean.size, 0)), np.zeros(0), spread)
+    def around(
+        cls, means: Array, shares: Array | float = 1.0, spread: Array | float = 1.0
+    ) -> "Mixture":
+        ones, basis = np.ones(len(means)), np.zeros((means.shape[1], 0))
+        return cls(shares * ones / np.sum(shares * ones), means, *[spread * ones] * 2, ones, basis)  # type: ignore[call-arg]
 
-    def draw(self, normals: Array) -> Array:
-        stretch = (normals @ self.axes) * (self.spreads - self.rest)
-        return self.mean + self.rest * normals + stretch @ self.axes.T
+    @classmethod
+    def layered(cls, means: Array) -> "Mixture":
+        """Return one for regions of unknown thickness, with components of three at each mean."""
+        along = np.tile([1.0, _RESERVED**0.5, _RESERVED], len(means))
+        return replace(cls.around(np.repeat(means, along.size // len(means), axis=0)), along=along)
 
-    def log_density(self, u: Array) -> Array:
-        """Return the logarithm of share times density, without the constant in 2 pi."""
-        d = u - self.mean
-        squares = np.sum(d * d, axis=1) / self.rest**2
-        squares += (d @ self.axes) ** 2 @ (self.spreads**-2 - self.rest**-2)
-        volume = np.log(self.spreads / self.rest).sum() + self.mean.size * np.log(self.rest)
-        return np.log(self.share) - volume - squares / 2
+    @cached_property
+    def _axes(self) -> Array:
+        radii = norm(self.means, axis=1, keepdims=True)
+        return np.where(radii > 0, self.means / (radii + TINY), np.eye(1, self.means.shape[1]))
 
+    def log_densities(self, u: Array) -> Array:
+        """Return log(share times density) as a column for each component, less that of N(0, I)."""
+        radii, size = norm(self.means, axis=1), u.shape[1]
+        forward, squares = u @ self._axes.T, np.sum(u**2, axis=1, keepdims=True)
+        own = ((forward - radii) / self.along) ** 2 + (squares - forward**2) / self.across**2
+        own += np.outer(np.sum((u @ self.basis) ** 2, axis=1), self.stretch**-2.0 - 1)
+        volumes = np.log(self.along) + (size - 1) * np.log(self.across)
+        volumes += self.basis.shape[1] * np.log(self.stretch)
+        return np.log(self.shares) - volumes + (squares - own) / 2
 
-def likelihood_ratios(mixture: list[Component], u: Array) -> Array:
-    """Return the weights of points drawn from a mixture (Veach and Guibas 1995)."""
-    density = logsumexp([component.log_density(u) for component in mixture], axis=0)
-    return np.exp(-np.sum(u * u, axis=1) / 2 - density)
+    def ratios(self, u: Array) -> Array:
+        """Return the weights of points drawn from it (Veach and Guibas 1995)."""
+        return np.exp(-logsumexp(self.log_densities(u), axis=1))
 
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return Sobol points, reflected so that their evenest coordinate lies along each mean."""
+        own = np.searchsorted(
+            np.cumsum(self.shares)[:-1], (np.arange(count) + rng.random()) / count
+        )
+        z = sobol_normals(count, self.means.shape[1], rng)
+        z[:, 0] *= self.along[own]
+        z[:, 1:] *= self.across[own, None]
+        mirrors = self._axes - np.eye(1, z.shape[1])
+        mirrors = (mirrors / (norm(mirrors, axis=1, keepdims=True) + TINY))[own]
+        z -= 2 * np.einsum("ij,ij->i", z, mirrors)[:, None] * mirrors
+        return self.means[own] + z + (self.stretch[own, None] - 1) * (z @ self.basis) @ self.basis.T
 
-def drawn(mixture: list[Component], count: int, rng: np.random.Generator) -> Array:
-    """Return Sobol points of a mixture, with each component's share of them."""
-    ends = np.cumsum([component.share for component in mixture])
-    which = np.searchsorted(ends / ends[-1], (np.arange(count) + rng.random()) / count)
-    u = sobol_normals(count, mixture[0].mean.size, rng)
-    for k, component in enumerate(mixture):
-        u[which == k] = component.draw(u[which == k])
-    return u
+    def joined(self, other: "Mixture", share: float = _RESERVED) -> "Mixture":
+        """Return it with the components of another, which get this share in all."""
+        names = ("means", "along", "across", "stretch")
+        parts = {name: np.concatenate([getattr(m, name) for m in (self, other)]) for name in names}
+        shares = np.r_[(1 - share) * self.shares, share * other.shares]
+        return Mixture(shares, **parts, basis=max(self.basis, other.basis, key=np.size))
+
+    def defended(self, radius: float, basis: Array) -> "Mixture":
+        """Return it with tails heavy enough to bound the weights (Hesterberg 1995).
+
+        They reach to the `radius` in all directions at once, and in those of the `basis` alone.
+        """
+        size, origin = self.means.shape[1], 0 * self.means[:1]
+        across = np.maximum(self.across, 1.0) * (1 + 0.5 / np.sqrt(size))
+        broad = replace(self, along=np.maximum(self.along, 1.0), across=across)
+        spreads = np.sqrt(1 + radius**2 / np.array([size, basis.shape[1] or size]))
+        wide = Mixture.around(np.vstack([origin, origin]), spread=np.r_[spreads[0], 1.0])
+        wide = replace(wide, stretch=np.r_[1.0, spreads[1]], basis=basis)
+        return self.joined(broad, 2 * _RESERVED).joined(wide, 2 * _RESERVED)
+
+    def refitted(self, u: Array, weights: Array, basis: Array) -> "Mixture":
+        """Return it after a step of expectation maximization. Its old self counts as two points.
+
+        A mean moves freely along itself and the columns of `basis`, but in the other directions
+        only as far as beats the noise (James and Stein 1961).
+        """
+        owned = softmax(self.log_densities(u), axis=1) * (weights / weights.sum())[:, None]
+        masses, others = owned.sum(axis=0), max(u.shape[1] - 1, 1)
+        owned /= masses + TINY
+        counts = (masses > _RESERVED**2 * self.shares) / (np.sum(owned**2, axis=0) + TINY)
+        trust, steps = counts / (counts + 2), owned.T @ u - self.means
+        aside = steps - np.sum(steps * self._axes, axis=1, keepdims=True) * self._axes
+        aside -= aside @ basis @ basis.T
+        seen, noise = np.sum(aside**2, axis=1) * counts / self.across**2, others + 2 * others**0.5
+        steps -= aside * (noise / np.maximum(seen, noise))[:, None]
+        moved = replace(self, means=self.means + trust[:, None] * steps)
+
+        forward, squares = u @ moved._axes.T, np.sum(u**2, axis=1, keepdims=True)
+        along = np.sum(owned * (forward - norm(moved.means, axis=1)) ** 2, axis=0)
+        across = np.sum(owned * (squares - forward**2), axis=0) / others + (u.shape[1] == 1)
+        # A proposal that is too narrow costs far more than one that is too wide.
+        along = np.minimum(2 * along, np.maximum(along, 1))
+        shares, count = (1 - _RESERVED) * masses + _RESERVED / masses.size, effective_count(weights)
+        return replace(
+            moved,
+            shares=self.shares + (shares - self.shares) * count / (count + 2 * masses.size),
+            along=np.sqrt(self.along**2 + trust * (along - self.along**2)),
+            across=np.sqrt(self.across**2 + trust * (across - self.across**2)),
+        )
 
 
 def effective_count(weights: Array) -> float:
     """Return the number of equal weights that would be as precise (Kish 1965)."""
     return float(1 / np.sum((weights / weights.sum()) ** 2)) if weights.any() else 0.0
-
-
-def rescaled(mixture: list[Component], total: float) -> list[Component]:
-    factor = total / sum(component.share for component in mixture)
-    return [replace(component, share=factor * component.share) for component in mixture]
-
-
-def defended(mixture: list[Component], radius: float) -> list[Component]:
-    """Return the mixture with tails heavy enough to bound the weights (Hesterberg 1995)."""
-    size = mixture[0].mean.size
-    broad = [replace(c, spreads=np.maximum(1.3 * c.spreads, 1.0), rest=_wider(c)) for c in mixture]
-    everywhere = Component.round(0.07, np.zeros(size), np.sqrt(1 + radius**2 / size))
-    return [*rescaled(mixture, 0.68), *rescaled(broad, 0.25), everywhere]
-
-
-def refitted(mixture: list[Component], u: Array, weights: Array) -> list[Component]:
-    """Return the mixture after a few steps of expectation maximization on weighted points."""
-    weights = weights / weights.sum()
-    for _ in range(4):
-        logs = np.array([component.log_density(u) for component in mixture])
-        owned = weights * np.exp(logs - logsumexp(logs, axis=0))
-        # A component keeps a share, as it may stand for a region that has yet to be hit.
-        least = 0.05 / len(mixture)
-        fitted = (_fitted(c, u, w) for c, w in zip(mixture, owned, strict=True))
-        mixture = [replace(c, share=w + least) for c, w in zip(fitted, owned.sum(1), strict=True)]
-    return rescaled(mixture, 1.0)
-
-
-def split(mixture: list[Component], count: float) -> list[Component]:
-    """Return the mixture with every component halved that `count` points can fit twice over."""
-    parts = []
-    for c in mixture:
-        if not c.spreads.size or c.share * count < 8 * c.mean.size**2 + 30:
-            parts.append(c)
-            continue
-        shift = 0.7 * c.spreads.max() * c.axes[:, np.argmax(c.spreads)]
-        spreads = np.where(c.spreads == c.spreads.max(), 0.7 * c.spreads, c.spreads)
-        half = replace(c, share=c.share / 2, spreads=spreads)
-        parts += [replace(half, mean=c.mean + shift), replace(half, mean=c.mean - shift)]
-    return parts
-
-
-def _wider(component: Component) -> float:
-    return component.rest * (1 + min(0.5, 0.8 / np.sqrt(component.mean.size)))
-
-
-def _fitted(old: Component, u: Array, weights: Array) -> Component:
-    if weights.sum() < 1e-6:
-        return old
-    weights, size = weights / weights.sum(), u.shape[1]
-    count = 1 / (weights @ weights)
-    if count < 4:
-        return old
-    # The mean moves freely along itself, but across only as far as beats noise (James and Stein).
-    mean, axis = weights @ u, old.mean / (norm(old.mean) or 1.0)
-    aside = mean - (mean @ axis) * axis
-    mean -= aside * min(1.0, max(size - 2, 0) * old.rest**2 / count / (aside @ aside or 1.0))
-    d = u - mean
-    total = weights @ np.sum(d * d, axis=1)
-    axes = mean[:, None] / norm(mean) if norm(mean) > 0.3 else np.zeros((size, 0))
-    variances = weights @ (d @ axes) ** 2
-    if count > 3 * size:
-        variances, axes = np.linalg.eigh((d.T * weights) @ d)
-        variances = np.maximum(variances, 0.0)
-        # Sampling noise alone spreads eigenvalues this far (Marchenko and Pastur 1967).
-        ratio = np.sqrt(variances / (np.median(variances) or 1.0))
-        distinct = (abs(ratio - 1) > 1.2 * np.sqrt(size / count)) | (size <= 3)
-        variances, axes = variances[distinct], axes[:, distinct]
-    others = size - len(variances)
-    rest = (total - variances.sum()) / others if others else 1.0
-    rest = (count * others * rest + 20) / (count * others + 20)
-    spreads = np.sqrt((1.15 + 5 / count) * variances + 1e-6 + 0.5 / count**2)
-    return Component(old.share, mean, axes, spreads, float(np.sqrt(rest)))

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._limit_state import LimitState
 from rbdo_mdao.reliability.sampling._limits import Runs
-from rbdo_mdao.reliability.sampling.importance._mixture import Component, likelihood_ratios
+from rbdo_mdao.reliability.sampling.importance._mixture import Mixture
 
 
 class ImportanceSampler:
@@ -17,7 +17,7 @@ class ImportanceSampler:
         self._parts: list[tuple[Array, Array, float]] = []
 
     def add(
-        self, mixture: list[Component], u: Array, credit: float = 1.0, *, remember: bool = False
+        self, mixture: Mixture, u: Array, credit: float = 1.0, *, remember: bool = False
     ) -> NDArray[np.bool_]:
         """Run points drawn from a mixture whose shares sum to 1, and return which are in the event.
 
@@ -25,7 +25,7 @@ class ImportanceSampler:
         they run, which keeps out bias.
         """
         g = self.runs.at(u, remember=remember)
-        self._parts.append((g, likelihood_ratios(mixture, u), credit))
+        self._parts.append((g, mixture.ratios(u), credit))
         return self._holds(g)
 
     @property

@@ -18,7 +18,7 @@ from rbdo_mdao.reliability.sampling._points import (
     pick_points,
     replicated_points,
 )
-from rbdo_mdao.reliability.sampling.importance._mixture import Component
+from rbdo_mdao.reliability.sampling.importance._mixture import Mixture
 from rbdo_mdao.reliability.sampling.importance._sampler import ImportanceSampler
 
 _CACHED = 2**14  # Samples up to this size are kept, so that derivatives need not rerun any.
@@ -31,9 +31,9 @@ class Cloud:
         self, limit: LimitState, anchors: list[Anchor], counts: list[int], seed: int, side: float
     ) -> None:
         self._limit, self._anchors, self._counts, self._seed = limit, anchors, counts, seed
-        pairs = zip(anchors, counts, strict=True)
         self._side, total = side, sum(counts)
-        self._mixture = [Component.round(n / total, a.u, a.spread) for a, n in pairs]
+        means, spreads = np.array([a.u for a in anchors]), np.array([a.spread for a in anchors])
+        self._mixture = Mixture.around(means, np.array(counts), spreads)
         sampler, chunks = ImportanceSampler(limit, side), []
         for _, replicate, rows, u in self._chunks():
             sampler.add(self._mixture, u, remember=total <= _CACHED)
@@ -47,9 +47,14 @@ class Cloud:
     def _chunks(self) -> Iterator[tuple[int, int, slice, Array]]:
         """Yield the anchor, the replicate, the positions and the points."""
         start, size, width = 0, self._limit.size, len(self._counts)
-        for j, count in enumerate(self._counts):
+        for j, (anchor, count) in enumerate(zip(self._anchors, self._counts, strict=True)):
             for replicate, steps in replicated_points(count, size, self._seed, width=width):
-                yield j, replicate, slice(start, start + len(steps)), self._mixture[j].draw(steps)
+                yield (
+                    j,
+                    replicate,
+                    slice(start, start + len(steps)),
+                    anchor.u + anchor.spread * steps,
+                )
                 start += len(steps)
 
     def _points(self, positions: Indices) -> Array:
@@ -111,13 +116,13 @@ class Cloud:
         by_log_weight[self._order[::way]] = np.r_[np.cumsum(by_mass[::-way])[::-1], 0.0]
         by_log_weight *= self.weights
 
-        pulls = np.zeros((len(self._mixture), self._limit.size))
+        pulls = np.zeros((len(self._anchors), self._limit.size))
         for j, _, rows, u in self._chunks():
-            shares = softmax([component.log_density(u) for component in self._mixture], axis=0)
+            shares = softmax(self._mixture.log_densities(u), axis=1).T
             pulls[j] -= by_log_weight[rows] @ u
-            for k, component in enumerate(self._mixture):
+            for k, anchor in enumerate(self._anchors):
                 # Only the motion of a point against a component changes that one's density.
-                pull = (by_log_weight[rows] * shares[k]) @ (u - component.mean) / component.rest**2
+                pull = (by_log_weight[rows] * shares[k]) @ (u - anchor.u) / anchor.spread**2
                 pulls[j] += pull
                 pulls[k] -= pull
         return pulls

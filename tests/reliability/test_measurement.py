@@ -1,7 +1,6 @@
 """The estimator behind verify(), against closed forms and quadrature."""
 
 import runpy
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,27 +9,14 @@ from pytest import approx
 from run_counts import note_runs
 from scipy.special import ndtr
 
-from rbdo_mdao import problems
-from rbdo_mdao.reliability._memory import Memory
-from rbdo_mdao.reliability.sampling._budget import Metered, Precision
 from rbdo_mdao.reliability.sampling._roots import find_roots
-from rbdo_mdao.reliability.sampling._subset import SubsetSampler
-from rbdo_mdao.reliability.verification._estimator import verify_limit
 
 SUITE = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/hard_cases.py"))
-CASES, Case, case = SUITE["CASES"], SUITE["Case"], SUITE["case"]
+CASES, case = SUITE["CASES"], SUITE["case"]
 SLOW = {"failed mean, rare, 100 variables", "outside a sphere", "corner of five planes"}
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-
-def run(problem, **options):
-    """Return the answer and the model runs it took."""
-    limit = problem.limit()
-    evaluator = limit.response.evaluator
-    before = evaluator.calls.values
-    defaults = {"rtol": 0.05, "max_calls": 100_000, "seed": 0, "memory": Memory()}
-    return verify_limit(limit, **defaults | options), evaluator.calls.values - before
+run = SUITE["Case"].measure
 
 
 def covers(found, pf):
@@ -65,9 +51,8 @@ def test_regions_come_likeliest_first_with_their_shares():
     assert "2 failure regions" in found.message
 
 
-def test_lines_are_not_trusted_where_failure_ends_again():
+def test_a_band_beyond_which_failure_ends_again():
     found, _ = run(case(lambda u: abs(u[:, 0] - 3.2) - 0.2, 6, 0))
-    assert found.estimator == "importance sampling"
     assert found.pf == approx(ndtr(-3) - ndtr(-3.4), rel=0.1)
 
 
@@ -90,19 +75,21 @@ def test_failed_runs_count_and_their_share_is_told():
     assert int(share.split("%")[0]) == approx(50, abs=20)
 
 
-def test_runs_that_fail_at_random_are_not_missed_by_aiming_at_a_region():
+@pytest.mark.parametrize("seed", range(3))
+def test_runs_that_crash_at_random_are_left_out_and_told_of(seed):
     def g(u):
-        return np.where(1e5 * u[:, 1] % 1 < 0.02, np.nan, 2.5 - u[:, 0])
+        return np.where(1e5 * u[:, 1] % 1 < 0.03, np.nan, 2.5 - u[:, 0])
 
-    found, _ = run(case(g, 3, 0), rtol=0.1)
-    assert found.estimator == "plain sampling"
-    assert found.pf == approx(1 - 0.98 * ndtr(2.5), rel=0.15)
+    found, calls = run(case(g, 3, 0), seed=seed)
+    assert found.reached and found.pf == approx(ndtr(-2.5), rel=0.05)
+    assert "crashed where a close neighbour did not" in found.message
+    note_runs(calls)
 
 
 @pytest.mark.parametrize("name", ["even odds", "four branches", "island", "pass or fail"])
 @pytest.mark.parametrize("budget", [1, 20, 150, 250, 600])
 def test_a_small_budget_is_kept_and_owned_up_to(name, budget):
-    found, calls = run(CASES[name], max_calls=budget)
+    found, calls = run(CASES[name], runs=budget)
     assert calls <= budget
     assert covers(found, CASES[name].pf)
     assert found.reached or f"budget of {budget} runs" in found.message
@@ -111,8 +98,7 @@ def test_a_small_budget_is_kept_and_owned_up_to(name, budget):
 @pytest.mark.parametrize("negligible", [0.0, 1e-9])
 def test_impossible_failure_gets_a_bound(negligible):
     found, calls = run(case(lambda u: ndtr(u).sum(axis=1) + 0.01, 3, 0), negligible=negligible)
-    assert found.pf == 0 < found.interval[1] < 1e-9
-    assert found.reached == (negligible > 0)
+    assert found.reached and found.interval[0] == 0 <= found.pf < found.interval[1] < 1e-9
     assert "no failure was found" in found.message
     note_runs(calls)
 
@@ -130,32 +116,6 @@ def test_a_negligible_probability_is_covered():
     assert found.reached
     assert covers(found, island.pf)
     note_runs(calls)
-
-
-@pytest.mark.parametrize(("derivatives", "budget"), [(True, 600), (False, 1000)])
-def test_memory_makes_a_nearby_design_cheap(derivatives, budget):
-    first_order = (3.9922, 1.9434, 1, 1, 4.4147, 2.8582, 2.186, 1, 1, 2.7483)
-    optimum = (3.98, 1.989, 1, 1, 4.438, 2.89, 2.165, 1, 1, 2.786)
-    steps = [(first_order, 0.03541, 0.05), (optimum, 0.02275, 0.02), (optimum, 0.02275, 0.02)]
-    memory, total, estimates = Memory(), 0, set()
-    for design, pf, rtol in steps:
-        build = partial(problems.ten_bar_rbdo, start=design, derivatives=derivatives)
-        found, calls = run(Case(build, pf), rtol=rtol, memory=memory, explore=not total)
-        assert found.reached
-        assert found.pf == approx(pf, rel=rtol)
-        total += calls
-        estimates.add(found.pf)
-    assert total <= budget
-    assert len(estimates) == 3
-
-
-def test_subset_runs_are_repeated_until_the_interval_is_narrow():
-    limit = CASES["kink"].limit()
-    metered = Metered(limit.response, limit, 200_000)
-    sampler = SubsetSampler(metered, Precision(0.2, 0.0), np.random.default_rng(0))
-    rough, fine = sampler.start(), sampler.finish()
-    assert fine.upper - fine.lower <= 0.4 * fine.pf < rough.upper - rough.lower
-    assert fine.lower <= CASES["kink"].pf <= fine.upper
 
 
 @pytest.mark.parametrize("shape", [np.positive, np.sign, np.cbrt, np.tanh, np.sinh])

@@ -6,21 +6,22 @@ side. That is a limit state like any other, and holds at every design.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.linalg import norm
 from numpy.typing import NDArray
 
-from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._arrays import TINY, Array, Indices
 from rbdo_mdao.evaluation._evaluator import Evaluator
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, sides_of
 from rbdo_mdao.reliability.sampling._roots import find_roots
 from rbdo_mdao.reliability.surrogates._boundary import BoundaryPiece
-from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS, UNIT, Chart
+from rbdo_mdao.reliability.surrogates._chart import UNIT, Chart
+from rbdo_mdao.reliability.surrogates._failed_runs import outputs_at
+from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS
 from rbdo_mdao.reliability.surrogates._runs import Frame
-from rbdo_mdao.reliability.surrogates._surrogate import Surrogate, SurrogateResponse
+from rbdo_mdao.reliability.surrogates._surrogate import Pieces, SurrogateResponse
 
 # Distances in u:
 TOL = 0.006  # of a point of an edge
@@ -29,6 +30,8 @@ _ASIDE = 0.4  # between the first points
 _ON_IT = 0.05  # A failed run this far short of an edge still belongs to it.
 _SAME_EDGE = 0.7  # One that is nearer than this shows the edge's shape, and no other edge.
 _MOST_POINTS, _MOST_EDGES = 120, 12
+# Of finding a jump's normal: a step aside, how many of those away it is sought, and in what steps.
+_SMALL_STEP, _OBLIQUE, _HALVINGS = 0.004, 32, 14
 _JUMP = 0.3  # The least share of g at the centre that a jump takes.
 
 _EDGES: WeakKeyDictionary[Evaluator, list["Edge"]] = WeakKeyDictionary()
@@ -39,41 +42,43 @@ class Edge:
 
     Parameters
     ----------
-    root
-        Its first point, in the frame's v, on a ray from the centre.
+    root, way
+        Its first point, in the frame's v, and a direction that leads across it there.
     beyond
         All outputs of a run just beyond that.
     """
 
     def __init__(
-        self, frame: Frame, root: Array, beyond: Array, row: int, level: float | None = None
+        self,
+        frame: Frame,
+        root: Array,
+        way: Array,
+        beyond: Array,
+        row: int,
+        level: float | None = None,
     ) -> None:
         self.row, self._level, self.beyond = row, level, beyond
-        self._chart = Chart.of(frame, np.arange(frame.size))
+        self._chart = Chart.of(frame)
         self.points = frame.inputs(root[None])
-        way = root / norm(root)
+        way = way / norm(way)
         [normal] = self._chart(frame.inputs(root[None] + way)) - self._chart(self.points)
         across = np.linalg.qr(way[:, None], mode="complete")[0].T[1:]
         for sign in (1, -1):  # On one side a line may miss it.
             ways = np.tile(way[: frame.response.size], (len(across), 1))
             t, x = self._crossings(frame, root + sign * _ASIDE * across, ways)
             self.points, across = np.vstack([self.points, x]), across[np.isnan(t)]
-        self._piece = BoundaryPiece.through(self.points, self._chart, normal, TOL)
+        self.piece = BoundaryPiece.through(self.points, self._chart, normal, TOL)
 
     @property
     def is_jump(self) -> bool:
         return self._level is not None
 
-    def piece(self, row: int) -> BoundaryPiece:
-        """Return it as an output of this number."""
-        return replace(self._piece, rows=np.array([row]))
-
     def limit(self, response: Response) -> OutputLimit:
-        return OutputLimit(SurrogateResponse(response, Surrogate([self._piece], 1)), 0, 1.0, 0.0)
+        return OutputLimit(SurrogateResponse(response, Pieces([self.piece], 1)), 0, 1.0, 0.0)
 
     def heights(self, x: Array) -> Array:
         """Return about how many standard deviations short of it some runs lie."""
-        return UNIT * self._piece.values(x)[:, 0]
+        return UNIT * self.piece.values(x)[:, 0]
 
     def explains(self, x: Array) -> NDArray[np.bool_]:
         return self.heights(x) < _ON_IT
@@ -92,15 +97,15 @@ class Edge:
             return np.isnan(y)
         return (y - self._level) * (self.beyond[self.row] - self._level) > 0
 
-    def normals(self, frame: Frame, v: Array) -> Array:
+    def _normals(self, frame: Frame, v: Array) -> Array:
         """Return the unit vectors in u that lead across it."""
-        size, slopes = frame.response.size, self._piece.gradients(frame.inputs(v), 0)
+        size, slopes = frame.response.size, self.piece.gradients(frame.inputs(v), 0)
         slopes = frame.response.transform.pullback(v[:, :size], slopes[:, :size])
-        return -slopes / (norm(slopes, axis=1, keepdims=True) + 1e-300)
+        return -slopes / (norm(slopes, axis=1, keepdims=True) + TINY)
 
     def measure(self, frame: Frame, v: Array) -> Array:
         """Learn and return how far ahead of some points it truly lies; NaN if nowhere near."""
-        t, x = self._crossings(frame, v, self.normals(frame, v))
+        t, x = self._crossings(frame, v, self._normals(frame, v))
         known = _EDGES[frame.response.evaluator]
         if not len(x) and len(self.points) < frame.size and self in known:
             known.remove(self)  # Too few points gave it a wrong direction; it may be found anew.
@@ -113,8 +118,8 @@ class Edge:
             surplus = np.arange(frame.size, len(points) - _MOST_POINTS + frame.size)
             self.points = np.delete(points, surplus, axis=0)
             # Lines run in the random variables, so only those may give the way across.
-            way = frame.padded(self._piece.normal[: frame.response.size])
-            self._piece = BoundaryPiece.through(self.points, self._chart, way, TOL)
+            way = frame.padded(self.piece.normal[: frame.response.size])
+            self.piece = BoundaryPiece.through(self.points, self._chart, way, TOL)
         return t
 
     def _crossings(self, frame: Frame, v: Array, ways: Array) -> tuple[Array, Array]:
@@ -147,16 +152,13 @@ def masked(edges: Sequence[Edge], x: Array, y: Array, rows: Indices) -> Array:
     return y
 
 
-def account_for(limit: LimitState, v: Array) -> bool:
-    """Return whether a run fails by lying beyond an edge, which is sought if need be.
-
-    `v` is u, or u and then the parameters as a `Frame` has them.
-    """
-    response, frame = limit.response, Frame(limit.response, 0)
-    v = v if v.size == frame.size else frame.padded(v)
+def account_for(limit: LimitState, u: Array) -> bool:
+    """Return whether a run fails by lying beyond an edge, which is sought if need be."""
+    frame, rows = Frame(limit.response, 0), np.array([side.row for side in sides_of(limit)])
+    v = frame.padded(u)
 
     def run(share: float) -> Array:
-        return response.evaluator.values(frame.inputs(share * v[None]), rows=limit.rows)
+        return limit.response.evaluator.values(frame.inputs(share * v[None]), rows=rows)
 
     x, y = frame.inputs(v[None]), run(1.0)
     if limit.of_outputs(y).item() >= 0:
@@ -167,7 +169,8 @@ def account_for(limit: LimitState, v: Array) -> bool:
             nearest.measure(frame, v[None])
         if nearest.explains(x).item():
             return True
-    if not _has_room(frame):
+    crashed = np.isnan(y[:, rows]).any() and not np.isnan(outputs_at(frame, v[None], rows)).any()
+    if crashed or not _has_room(frame):
         return False
     if (ends := _bracket(lambda t: limit.of_outputs(run(t)).item(), float(norm(v)))) is None:
         return False
@@ -175,10 +178,46 @@ def account_for(limit: LimitState, v: Array) -> bool:
     if not any(edge.explains(frame.inputs(root[None])).item() for edge in known):
         falls = [np.nan_to_num(side.of_outputs(around), nan=-np.inf) for side in sides_of(limit)]
         side = sides_of(limit)[np.argmax([(far < 0) * (near - far) for near, far in falls])]
-        middle = side.of_outputs(around).mean()
-        level = None if np.isnan(middle) else side.bound + side.sign * min(middle, 0.0)
-        _add(Edge(frame, root, around[1], side.row, level), response)
+        if not np.isnan(side.of_outputs(around)).any():
+            return across_jump(frame, side, ends[0] * u, ends[1] * u) is None
+        _add(Edge(frame, root, root, around[1], side.row), limit.response)
     return True
+
+
+def across_jump(frame: Frame, side: OutputLimit, near: Array, far: Array) -> Array | None:
+    """Return the unit normal in u of a jump or a boundary between two close points.
+
+    If all that lies beyond a jump fails, it becomes an edge instead, and the answer is None.
+    """
+    g = side.values(np.array([near, far]))
+    if not g[0] > g[1] and not np.isnan(g[1]):
+        near, far, g = far, near, g[::-1]
+    way, level = (far - near) / norm(far - near), np.nan_to_num(g.mean(), nan=-np.inf)
+
+    def crossings(starts: Array, length: float, halvings: int) -> Array:
+        t = np.zeros(len(starts))
+        for step in length / 2 ** np.arange(1.0, halvings + 1):
+            t += np.where(
+                side.values(starts + np.outer(t, way), remember=False) > level, step, -step
+            )
+        return t
+
+    # How far the crossing moves with a small step along each axis gives that entry of the normal.
+    root = near + crossings(near[None], float(norm(far - near)) * 2, _HALVINGS) * way
+    normal = -crossings(root + _SMALL_STEP * np.eye(root.size), _SMALL_STEP * _OBLIQUE, _HALVINGS)
+    normal = normal / norm(normal) if normal.any() else way
+    if not (_has_room(frame) and g[1] < min(2 * g[0], 0.0) and normal @ root > 0):
+        return normal
+    # Its likeliest part, and widely to all sides of that, must fail too.
+    aside = 2 * frame.draw(_HALVINGS // 2, 0)[:, : root.size]
+    aside -= np.outer(aside @ normal, normal)
+    beyond = (normal @ root + _ON_IT) * normal + np.vstack([aside, -aside])
+    if (side.values(beyond) >= 0).any():
+        return normal
+    y, level = side.response.values(far[None])[0], side.bound + side.sign * min(level, 0.0)
+    foot = frame.padded(root)
+    _add(Edge(frame, foot, frame.padded(normal), y, side.row, level), frame.response)
+    return None
 
 
 def _bracket(g_at: Callable[[float], float], length: float) -> tuple[float, float] | None:
@@ -199,7 +238,8 @@ def _bracket(g_at: Callable[[float], float], length: float) -> tuple[float, floa
 
 
 def _has_room(frame: Frame) -> bool:
-    return frame.size <= MOST_INPUTS and len(_EDGES.get(frame.response.evaluator, [])) < _MOST_EDGES
+    known = _EDGES.get(frame.response.evaluator, [])
+    return frame.response.law.smooth and frame.size <= MOST_INPUTS and len(known) < _MOST_EDGES
 
 
 def _add(edge: Edge, response: Response) -> None:

@@ -1,1 +1,0 @@
-"""Learning a limit state from all runs so far, and placing the next ones. Private."""

@@ -1,0 +1,1 @@
+"""Behind `verify`: probes, leads, a learned model, and fresh runs that correct it. Private."""

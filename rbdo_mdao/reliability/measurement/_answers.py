@@ -1,0 +1,100 @@
+"""From what a learner has found to the answers, with all that a user should know of them."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.special import ndtr
+
+from rbdo_mdao._arrays import TINY, Array
+from rbdo_mdao.reliability.measurement._leads import VISIBLE, surprises
+from rbdo_mdao.reliability.measurement._learner import CHECKS, Learner
+from rbdo_mdao.reliability.measurement._plain import failed_share
+from rbdo_mdao.reliability.measurement._prediction import Prediction
+from rbdo_mdao.reliability.measurement._question import (
+    BOUND,
+    COUNTED,
+    NONE,
+    SHIFTED,
+    Effort,
+    Question,
+    Verified,
+)
+
+
+def unmeasured(question: Question, guess: float | None = None) -> Verified:
+    pf = float(ndtr(-question.index)) if guess is None else guess
+    message = "pf is a guess, which no fresh run has checked"
+    return Verified(pf, (0.0, 1.0), NONE, False, message, wanting=CHECKS**2)
+
+
+def answers(learner: Learner, effort: Effort) -> dict[Question, Verified]:
+    prediction, found, stages = learner.prediction, learner.found, learner.stages
+    if prediction is None:
+        return {}
+    order = np.argsort(-prediction.shares)
+    shares, regions = tuple(prediction.shares[order]), tuple(prediction.aim.regions[order])
+    if found is None:
+        guesses = zip(learner.questions, prediction.pf.tolist(), strict=True)
+        return {
+            q: replace(unmeasured(q, pf), regions=regions, shares=shares, rough=learner.is_rough)
+            for q, pf in guesses
+        }
+
+    # A probe tells of a feature only if the fit is good enough there for one to stand out.
+    learned = prediction.learned
+    telling = np.sum(surprises(learned)[learned.runs.probed].max(axis=1) < 2 * VISIBLE)
+    miss, searched = learner.probes.miss(learner.index, int(telling))
+    last, notes = stages[-1], []
+    if (count := np.count_nonzero((merged := _merged_shares(prediction)).round(2))) > 1:
+        notes.append(f"{count} failure regions; the likeliest holds {merged.max():.0%} of pf")
+    broken = last.sample.weights @ np.isneginf(last.sample.g)
+    broken = broken / (last.sample.weights @ (last.sample.g < 0) + TINY)
+    wanting = learner.needed(found, effort.rtol * found.pf + TINY) + learner.spent
+
+    result = {}
+    for i, question in enumerate(learner.questions):
+        pf, lower, upper = float(found.pf[i]), float(found.lower[i]), float(found.upper[i])
+        # So few runs cannot show an error that is rare, so no interval is much narrower than asked.
+        lower, upper = (
+            min(lower, pf * (1 - effort.rtol / 2)),
+            min(max(upper, pf * (1 + effort.rtol / 2)), 1.0),
+        )
+        bound = last.prediction.aim.levels[i] > 0
+        own = (
+            ["no failure was found that is likely enough to matter"]
+            if bound
+            else [*notes, *failed_share(broken[i])]
+        )
+        reached = question.is_answered(pf, (lower, upper), effort.rtol)
+        result[question] = Verified(
+            pf,
+            (lower, upper),
+            COUNTED if last.counted else BOUND if bound else SHIFTED,
+            reached,
+            "; ".join(own),
+            regions=() if bound else regions,
+            shares=() if bound else shares,
+            wanting=0 if reached else wanting,
+            miss=miss,
+            rough=learner.is_rough,
+            searched=searched,
+        )
+    return result
+
+
+def _merged_shares(prediction: Prediction) -> Array:
+    """Return each region's share of pf, where one with no safe ground toward a nearer joins that.
+
+    This is the hill-valley test (Ursem 1999), on a sphere about the centre.
+    """
+    order = np.argsort(norm(prediction.aim.regions, axis=1))
+    regions, shares = prediction.aim.regions[order], prediction.shares[order]
+    ways = regions / (norm(regions, axis=1, keepdims=True) + TINY)
+    for i in range(len(regions) - 1, 0, -1):
+        between = ways[:i] + ways[i]
+        between *= norm(regions[i]) / (norm(between, axis=1, keepdims=True) + TINY)
+        g = prediction.learned.values(between)[0].min(axis=1)
+        if g.min() < 0:
+            shares[g.argmin()], shares[i] = shares[g.argmin()] + shares[i], 0.0
+    return shares

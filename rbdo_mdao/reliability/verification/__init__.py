@@ -1,1 +1,0 @@
-"""Behind `verify`: the hunt for failure regions, and the choice of an estimator. Private."""
