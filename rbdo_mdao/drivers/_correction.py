@@ -71,9 +71,11 @@ class Corrected:
         shift = part.offsets[label] + min(part.random_margin(label, self.margin), MAX_INDEX)
         miss = max(self.target + ndtri(min(found.pf, 1 - self.allowed)), -_LONGEST)
         # A pinned point moves the true index at a rate of its own, which the secant gives.
-        if found.rough and self._last and abs(change := self._last[1] - miss) > _WORTH_TRACKING:
-            self._gain = float(np.clip((shift - self._last[0]) / change, 0.5, 2.0))
-        self._last = (shift, miss) if found.rough else None
+        last = self._last = self._last or (shift, miss)
+        if found.rough and abs(change := last[1] - miss) > _WORTH_TRACKING:
+            self._gain = float(np.clip((shift - last[0]) / change, 0.5, 4.0))
+            self._last = shift, miss
+        self._last = self._last if found.rough else None
         part.offsets[label] = shift + self._gain * miss
         if self.entry.tail is not None:
             part.extrapolation.forget()

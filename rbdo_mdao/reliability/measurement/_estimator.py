@@ -18,6 +18,7 @@ from rbdo_mdao._arrays import TINY, Array, Indices, Mask
 from rbdo_mdao.reliability.measurement._prediction import CHUNK, CONFIDENCE, FAR, Prediction, Sample
 
 _CANDIDATES = 16  # points of the learned model, for each that is run
+_FAVOURED = 2 * _CANDIDATES  # A guide makes a point at most so many times as likely to be run.
 _LAYER = 0.1  # The half-thickness, in the index, of the layer that stands for the surface.
 _UNSEEN = 3.0  # So many may be expected of what no run has shown (Hanley and Lippman-Hand 1983).
 
@@ -36,6 +37,8 @@ class Stage:
     helps: bool
     #: Whether the true surface was near enough to the learned one for shifted terms.
     sound: bool
+    #: The usual size of a counted term that would refute a predicted failure.
+    stake: Array
 
 
 @dataclass(frozen=True)
@@ -63,15 +66,18 @@ def on_surface(prediction: Prediction, count: int, rng: np.random.Generator) -> 
 
 
 def anywhere(prediction: Prediction, count: int, guided: bool, rng: np.random.Generator) -> Sample:
-    """Return points of the proposal. If `guided`, half go where a wrong side is expected."""
+    """Return points of the proposal.
+
+    If `guided`, a third go where a wrong side is expected, and a third where failure is.
+    """
     parts = []
     for size in _parts(count):
         sample, deciding = prediction.sample()
-        chances = np.ones(CHUNK)
-        if guided:
-            doubts = prediction.doubts(sample, deciding, prediction.aim.levels) / prediction.beyond
-            stakes = sample.weights * np.sqrt(doubts.max(axis=1))
-            chances += np.minimum(stakes / (stakes.mean() + TINY), 2 * _CANDIDATES)
+        chances, levels = np.ones(CHUNK), prediction.aim.levels
+        doubts = np.sqrt(prediction.doubts(sample, deciding, levels) / prediction.beyond)
+        for guide in (doubts, prediction.holds(sample.g) / prediction.beyond) if guided else ():
+            stakes = sample.weights * guide.max(axis=1)
+            chances += np.minimum(stakes / (stakes.mean() + TINY), _FAVOURED)
         parts.append(_picked(sample, chances, size, rng))
     return joined(parts)
 
@@ -80,20 +86,25 @@ def shifted(prediction: Prediction, drawn: Sample, g: Array) -> Stage:
     shifts = _shifts(prediction, drawn, g)
     terms = ndtr(ndtri(prediction.beyond) - shifts) - prediction.beyond
     sound = bool((abs(shifts) < FAR).all())
-    return Stage(prediction, Sample(drawn.u, g, drawn.weights), terms, False, True, sound)
+    return Stage(
+        prediction, Sample(drawn.u, g, drawn.weights), terms, False, True, sound, 0 * terms[0]
+    )
 
 
-def counted(prediction: Prediction, drawn: Sample, g: Array) -> Stage:
+def counted(prediction: Prediction, drawn: Sample, g: Array, guided: bool) -> Stage:
+    stake = 3 * (prediction.beyond + prediction.stake / _FAVOURED) if guided else prediction.stake
     stakes = len(g) * drawn.weights[:, None]
     plain = stakes * prediction.holds(g)
     controlled = plain - stakes * prediction.holds(drawn.g)
     sizes = prediction.beyond + plain.mean(axis=0)
-    risked = np.vstack([controlled, prediction.stake])
+    risked = np.vstack([controlled, stake])
     helps = bool(np.sum((risked / sizes) ** 2) < np.sum((plain / sizes) ** 2) / 2)
     near = abs(drawn.g - prediction.aim.levels) < FAR * prediction.slopes
     sound = bool(near.any() and (abs(_shifts(prediction, drawn, g)[near]) < FAR).all())
     terms = controlled if helps else plain
-    return Stage(prediction, Sample(drawn.u, g, drawn.weights), terms, True, helps, sound)
+    return Stage(
+        prediction, Sample(drawn.u, g, drawn.weights), terms, True, helps, sound, helps * stake
+    )
 
 
 def interval(stages: list[Stage], tolerance: Array) -> Interval | None:
@@ -133,7 +144,7 @@ def _pooled(stages: list[Stage], tolerance: Array) -> Interval:
             for s in stages
         ]
         totals, squares = np.vstack(hits).sum(axis=0), np.sum(np.vstack(hits) ** 2, axis=0)
-        stakes = [squares / (totals + TINY), *(s.prediction.stake for s in stages if s.helps)]
+        stakes = [squares / (totals + TINY), *(stage.stake for stage in stages)]
         scatter = np.hypot(scatter, np.where(totals > 0, _UNSEEN * np.max(stakes, 0) / count, 1))
 
     # Each stage's own sample of the learned model adds an independent error.

@@ -106,7 +106,7 @@ class Learner:
         # No bound on a safer surface can stand for runs that have failed.
         known, least = np.vstack([known, ignored]), self._least * (not len(failing))
         aim = aim_of(learned, known, basis, least, self._reach, self._rng)
-        if self.stages and not self.stages[-1].helps:
+        if not self._is_guided:
             own = self._own_aim = self._aimed_by_runs(least, basis)
             aim = replace(own, mixture=own.mixture.joined(aim.mixture))
         proposal = aim.mixture.defended(self._reach, basis)
@@ -145,8 +145,7 @@ class Learner:
         """Return the places v of a stage's runs."""
         assert self.prediction
         if self._must_count():
-            guided = not self.stages or self.stages[-1].helps
-            self._drawn = estimator.anywhere(self.prediction, count, guided, self._rng)
+            self._drawn = estimator.anywhere(self.prediction, count, self._is_guided, self._rng)
         else:
             self._drawn = estimator.on_surface(self.prediction, count, self._rng)
         others = self._rng.standard_normal((count, self.frame.size - self.frame.response.size))
@@ -161,12 +160,20 @@ class Learner:
         # Members that were too remote to learn count all the same.
         fails = ~(np.column_stack([limit.of_outputs(y) for limit in self._limits]) >= 0)
         g = np.where(fails & (g >= 0), -1.0, g)
-        kind = estimator.counted if self._must_count() else estimator.shifted
-        self.stages.append(stage := kind(self.prediction, drawn, g))
+        if self._must_count():
+            stage = estimator.counted(self.prediction, drawn, g, self._is_guided)
+        else:
+            stage = estimator.shifted(self.prediction, drawn, g)
+        self.stages.append(stage)
         rough = np.maximum(
             stage.terms.mean(axis=0) + stage.helps * self.prediction.beyond, self._least
         )
         self.found = estimator.interval(self.stages, self._tolerance(rough))
+
+    @property
+    def _is_guided(self) -> bool:
+        """Whether the learned model was of use in the last stage, and so may aim the next."""
+        return not self.stages or self.stages[-1].helps
 
     def _tolerance(self, pf: Array) -> Array:
         """Return the half-width of each interval that would answer its question."""
