@@ -44,7 +44,17 @@ from rbdo_mdao.probability._distributions import (
 from rbdo_mdao.probability._interval import Interval
 from rbdo_mdao.probability._mixture import Mixture
 from rbdo_mdao.probability.fitting._fit import Fitted, fit
-from rbdo_mdao.protocols import Optimizer, Solution, Subproblem
+from rbdo_mdao.protocols import (
+    Answer,
+    LimitState,
+    Method,
+    Optimizer,
+    Predictor,
+    Solution,
+    Subproblem,
+    Surrogate,
+    TrainingSet,
+)
 from rbdo_mdao.reliability._estimate import Status
 from rbdo_mdao.reliability.methods._adaptive_form import AdaptiveFORM
 from rbdo_mdao.reliability.methods._form import FORM
@@ -83,6 +93,7 @@ __all__ = [
     "PMA",
     "SORM",
     "AdaptiveFORM",
+    "Answer",
     "Beta",
     "ClaytonCopula",
     "Comparison",
@@ -103,15 +114,18 @@ __all__ = [
     "ImportanceSampling",
     "Interval",
     "Kriging",
+    "LimitState",
     "LineSampling",
     "Lognormal",
     "MPSSDriver",
+    "Method",
     "Mixture",
     "MonteCarlo",
     "NoiseWarning",
     "Normal",
     "OpenMDAOModel",
     "Optimizer",
+    "Predictor",
     "ProbabilisticConstraintComp",
     "ReliabilityComp",
     "ReliabilityGroup",
@@ -126,6 +140,8 @@ __all__ = [
     "StudentCopula",
     "Subproblem",
     "SubsetSimulation",
+    "Surrogate",
+    "TrainingSet",
     "Triangular",
     "Truncated",
     "Uniform",

@@ -48,6 +48,13 @@ def test_quick_start():
     assert pf == approx(stats.norm.sf(3), rel=0.03)
 
 
+def test_a_regressor_of_scikit_learn_serves_as_the_surrogate():
+    found = run_example("own_surrogate.py")["checked"]["stress"]
+    load, diameter = np.log1p([0.15**2, 0.02**2])
+    margin = np.log(250 * np.pi * 100 / 50e3) + load / 2 - diameter
+    assert found.pf == approx(stats.norm.sf(margin / np.sqrt(load + 4 * diameter)), rel=0.05)
+
+
 def test_sellar_meets_its_target_by_plain_sampling():
     prob = runpy.run_path(str(ROOT / "examples" / "sellar.py"))["build"]().setup()
     assert prob.run_driver().success

@@ -114,8 +114,15 @@ def dry_run(prob: om.Problem) -> DryRun:
         likely_seconds=likely * per_run + min(parts.start + parts.cycles, likely) * per_gradient,
         problems=tuple(problem for trial in trials for problem in trial.problems),
         _tables=tuple(table for trial in trials for table in trial.tables()),
-        _remarks=tuple(remark for trial in trials for remark in trial.remarks),
+        _remarks=(*(remark for trial in trials for remark in trial.remarks), *_on_batch(prob)),
     )
+
+
+def _on_batch(prob: om.Problem) -> Iterator[str]:
+    """Yield advice if there are workers, and the driver proposes its runs as if for one."""
+    serial = isinstance(prob.driver, VerifiedDriver) and prob.driver.options["batch"] == 1
+    if serial and any(analysis.evaluator.has_workers for analysis in analyses_of(prob)):
+        yield "Workers: set the driver's batch to their number, so that its checks fill them."
 
 
 def forecast_for(prob: om.Problem, *, differences: bool = False) -> Forecast:

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao.reliability.measurement._leads import VISIBLE, surprises
-from rbdo_mdao.reliability.measurement._learner import CHECKS, Learner
+from rbdo_mdao.reliability.measurement._learner import Learner
 from rbdo_mdao.reliability.measurement._plain import failed_share
 from rbdo_mdao.reliability.measurement._prediction import Prediction
 from rbdo_mdao.reliability.measurement._question import (
@@ -21,11 +21,13 @@ from rbdo_mdao.reliability.measurement._question import (
     Verified,
 )
 
+_UNMEASURED = 256  # The runs to advise before any scatter has been seen.
+
 
 def unmeasured(question: Question, guess: float | None = None) -> Verified:
     pf = float(ndtr(-question.index)) if guess is None else guess
     message = "pf is a guess, which no fresh run has checked"
-    return Verified(pf, (0.0, 1.0), NONE, False, message, wanting=CHECKS**2)
+    return Verified(pf, (0.0, 1.0), NONE, False, message, wanting=_UNMEASURED)
 
 
 def answers(learner: Learner, effort: Effort) -> dict[Question, Verified]:

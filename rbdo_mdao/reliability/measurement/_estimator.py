@@ -137,8 +137,8 @@ def _pooled(stages: list[Stage], tolerance: Array) -> Interval:
         axis=0, ddof=1
     )
     scatter = stdtrit(count - 1, CONFIDENCE) * deviations / np.sqrt(count)
-    if stages[-1].counted:  # Such terms are skewed: the rare large ones are seen too seldom.
-        scatter += abs(terms).max(axis=0) / count
+    scatter += abs(terms).max(axis=0) / count  # Terms are skewed: large ones are seen too seldom.
+    if stages[-1].counted:
         hits = [
             len(s.terms) * s.sample.weights[:, None] * s.prediction.holds(s.sample.g)
             for s in stages

@@ -29,6 +29,7 @@ from rbdo_mdao.reliability.surrogates._selection import orthonormal
 VISIBLE = 0.03
 _IN_VAIN = 3  # After so many leads have shown nothing, one must stand out more than those.
 _STRIDES = 8  # of a scan, and the halvings of one of those that tell a jump
+_SAME_JUMP = 0.25  # in u
 _ORDER = 4  # of the differences that tell a break from a smooth bend
 
 
@@ -151,10 +152,8 @@ class _Look:
             if excess().max() < (1 - 1 / _ORDER) * whole:  # It is steep, and no jump.
                 steep = t[np.argmax(excess()) :][:2].mean() * u
                 return self._profile(np.nan_to_num(self.side.gradient(steep)) - slope, steep, slope)
-        around = self.frame.response.transform.to_x(
-            np.outer(t[1] + np.array([-1, 1]) / _STRIDES, u)
-        )
-        if any(np.ptp(jump(around)) for jump in known.jumps):
+        here = self.frame.response.transform.to_x(t[1] * u[None])
+        if any(abs(jump.heights(here)) < _SAME_JUMP for jump in known.jumps):
             return False
         if (normal := across_jump(self.frame, self.side, t[0] * u, t[-1] * u)) is None:
             return True

@@ -62,6 +62,7 @@ class Learner:
         self._own_aim: Aim | None = None
         #: The distance of the nearest rough feature, or failing run that the fit ignores.
         self._hazard = np.inf
+        self._features = 0
 
     @property
     def index(self) -> float:
@@ -120,7 +121,9 @@ class Learner:
             )
             if lost and len(ignored):
                 aim, self._own_aim = replace(aim, mixture=layers), None
-        self.prediction = Prediction(learned, aim, proposal, self._rng)
+        new, features = Prediction(learned, aim, proposal, self._rng), len(findings.regions)
+        if features > self._features or not self._contradicts(new):
+            self.prediction, self._features = new, features
 
         index, effort = min(self.index, self._reach - FAR), self._effort
         if not (self.stages or self.probes.reaches(index)):
@@ -174,6 +177,12 @@ class Learner:
     def _is_guided(self) -> bool:
         """Whether the learned model was of use in the last stage, and so may aim the next."""
         return not self.stages or self.stages[-1].helps
+
+    def _contradicts(self, new: Prediction) -> bool:
+        """Return whether a fit is far outside what runs have counted, which bore out the last."""
+        if not (self.found and self.stages[-1].counted and self._is_guided):
+            return False
+        return bool(((new.pf > 2 * self.found.upper) | (2 * new.beyond < self.found.lower)).any())
 
     def _tolerance(self, pf: Array) -> Array:
         """Return the half-width of each interval that would answer its question."""

@@ -70,7 +70,7 @@ class Measurement:
         )
 
         def noted(own: Verified) -> Verified:
-            enough = budget + self._effort.probes + own.wanting
+            enough = budget + self._effort.probes + 2 * own.wanting  # Stages double.
             short = f"the budget of {budget} runs was too small; raise max_calls to {enough}"
             ended = self._evaluator.runs_left < own.wanting
             notes = [short * ended, own.message, crashed * bool(crashes)]
