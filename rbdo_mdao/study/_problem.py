@@ -265,7 +265,8 @@ class ReliabilityProblem(Declaring, om.Problem):
         # Otherwise the deterministic problem is not the study's with its scatter taken away.
         alike = all(mode.required for mode in modes) and not private.has_own_objective(self.model)
         local = "optimizer" in driver.options and driver.options["optimizer"] in _LOCAL_OPTIMIZERS
-        local |= isinstance(driver, SequentialDriver)
+        # Its runs go out one at a time, which would leave a batch's workers idle.
+        local = driver.options["batch"] == 1 if isinstance(driver, SequentialDriver) else local
         # With more variables, SLSQP would take far longer over the start than the driver does.
         small = 0 < sum(own.size for own in driver.get_design_var_values().values()) <= DENSE
         return bool(takeover.objectives) and small and unmoved and alike and local
