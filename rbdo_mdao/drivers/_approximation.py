@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import openmdao.api as om
@@ -86,9 +87,8 @@ class Approximation:
         return self.nominal_model.at(response)
 
     def sample(self, response: Response) -> None:
-        self.nominal_model.sample(response)
-        if self.exchange:
-            self.exchange.sample(response)
+        own = (each for each in (self.nominal_model, self.exchange) if each)
+        response.evaluator.together(partial(each.sample, response) for each in own)
         self.extrapolation.sample(response, self.extrapolated(), self.used_moments)
 
     def restart(self) -> None:

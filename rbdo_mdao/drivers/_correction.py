@@ -31,13 +31,16 @@ class Corrected:
     entry: Entry
     number: int
     calls: int = 0
+    #: Whether its worst case has proved too rough to follow.
+    rough: bool = False
     #: What has been measured in the present round.
     record: VerifiedMode | None = None
     _last: tuple[float, float] | None = None
     _gain: float = 1.0
 
-    def begin_round(self) -> None:
-        """Take up the design at which the approximation stands."""
+    def begin_round(self, overdue: bool) -> None:
+        """Take up the design at which the approximation stands, though `overdue` to settle."""
+        self.rough |= overdue
         entry, latest = self.entry, self.part.latest
         assert latest is not None
         self.response, self.record = latest.response, None
@@ -49,6 +52,7 @@ class Corrected:
             self.target, self.margin = min(read, _REMOTE), max(read - _REMOTE, 0.0)
         self.margin = self.part.random_margin(entry.label, self.margin)
         self.allowed, self.active = float(ndtr(-self.target)), self.margin < ACTIVE
+        self.binds = self.active and self.part.response is not None
         asked = self.target, self.allowed / (10 if self.active else 1), self.allowed
         constant = self.mode.required or len(self.mode.entries) > 1
         limits = limits_to_measure(entry, estimate, self.response)
@@ -57,25 +61,25 @@ class Corrected:
     def is_met(self, pf: float, window: float) -> bool:
         """Return whether a pf is within a share of the target or, if that limits nothing, below."""
         excess = pf / self.allowed - 1
-        return excess <= window and not (self.active and self.part.response and excess < -window)
+        return excess <= window and not (self.binds and excess < -window)
 
     def correct(self, found: Verified) -> None:
         """Follow the failure regions that were found, and shift the index to the true one."""
         part, label, own = self.part, self.entry.label, self.part.exchange
-        if own and found.rough and label in own.numbers:
+        self.rough |= found.rough
+        if own and self.rough and label in own.numbers:
             own.pin(label)
         known = [*own.set.u[own.rows_of(label)[: len(own.set.u)]]] if own else []
         for u, share in zip(found.regions, found.shares, strict=True):
-            if own and share > _WORTH_TRACKING and not (found.rough or same_region(u, known)):
+            if own and share > _WORTH_TRACKING and not (self.rough or same_region(u, known)):
                 own.follow(label, u)
         shift = part.offsets[label] + min(part.random_margin(label, self.margin), MAX_INDEX)
         miss = max(self.target + ndtri(min(found.pf, 1 - self.allowed)), -_LONGEST)
         # A pinned point moves the true index at a rate of its own, which the secant gives.
         last = self._last = self._last or (shift, miss)
-        if found.rough and abs(change := last[1] - miss) > _WORTH_TRACKING:
+        if self.rough and abs(change := last[1] - miss) > _WORTH_TRACKING:
             self._gain = float(np.clip((shift - last[0]) / change, 0.5, 4.0))
             self._last = shift, miss
-        self._last = self._last if found.rough else None
         part.offsets[label] = shift + self._gain * miss
         if self.entry.tail is not None:
             part.extrapolation.forget()

@@ -131,7 +131,7 @@ class SequentialDriver(private.SelfScalingDriver):
         design.begin(state.x)
         self._foresee()
         most = min(options["max_cycles"], options["maxiter"])
-        parts = design, design.space.box, self._optimize, self._agrees, self._observe, self._review
+        parts = design, design.space.box, self._optimize, self._agrees, self._observe
         end = Loop(*parts, most).run(state)
         assert state.problem is not None
         if end != "converged":
@@ -144,9 +144,6 @@ class SequentialDriver(private.SelfScalingDriver):
         # Where each evaluation costs runs, the problem is solved no more exactly than it must be.
         tol = self.options["tol"] * (1.0 if self._strategy.true_model else 1e-3)
         return problem.solve(self._optimizer, ends, min(tol, FEASIBLE / 5), self.options["maxiter"])
-
-    def _review(self, state: State) -> bool:
-        return False
 
     def _agrees(self, problem: ScaledProblem) -> bool:
         """Analyse the design by each mode's own method, and correct what that contradicts."""

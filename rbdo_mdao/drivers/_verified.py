@@ -10,11 +10,10 @@ from rbdo_mdao.drivers._measured import MeasuredApproximation
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._verifier import Verifier
 from rbdo_mdao.optimization._exchange import Strategy
-from rbdo_mdao.optimization._loop import State
+from rbdo_mdao.optimization._loop import OVERDUE, State
 from rbdo_mdao.optimization._subproblem import ScaledProblem
 
 _RTOL = 0.02
-_SLOW = 30  # cycles without a measurement, after which the model is probed for rough places
 _ACCURACY = 3e-3  # of an approximate index, which a measurement corrects in any case
 
 
@@ -74,7 +73,6 @@ class VerifiedDriver(SequentialDriver):
     def _solve(self) -> str:
         parts = [part for part in self._parts if isinstance(part, MeasuredApproximation)]
         self._verifier = Verifier(parts, self.options, self._progress, self._tell)
-        self._agreed_at = 0
         with self._verifier.within_budget():
             self._converge()
         targets = [each for each in self._verifier.responses if each.entry.target is not None]
@@ -87,14 +85,7 @@ class VerifiedDriver(SequentialDriver):
         super()._observe(state)
         self.verification = Verification({})  # It would describe an earlier design.
 
-    def _review(self, state: State) -> bool:
-        if state.cycles - self._agreed_at != _SLOW:
-            return False
-        self._space.run(state.x)
-        return self._verifier.look_around()
-
     def _agrees(self, problem: ScaledProblem) -> bool:
-        self._agreed_at = self._state.cycles
         if not self._verifier.rounds:
             self._foresee(cycles=False)
         # The methods' own analyses find the worst cases of intervals.
@@ -102,7 +93,7 @@ class VerifiedDriver(SequentialDriver):
             return False
         self._space.run(problem.x)
         try:
-            return self._verifier.round() and self._passes(problem)
+            return self._verifier.round(self._state.cycles == OVERDUE) and self._passes(problem)
         finally:
             self.verification = self._verifier.published()
 

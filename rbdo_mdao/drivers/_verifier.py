@@ -26,9 +26,7 @@ _ENDED = "the budget of {} model runs ended before the design was verified"
 _NEAR = 0.3  # A target with more of a margin is measured only once the others are met.
 _MOST_ROUNDS = 15
 _MOST_PREDICTED = 4  # After so many rounds a design is measured, whatever the learned model says.
-_WINDOW = (
-    0.8  # The share of rtol by which a pf may differ from its target; the rest is for its error.
-)
+_WINDOW = 0.8  # The share of rtol by which a pf may miss its target; the rest is for its error.
 
 
 class Verifier:
@@ -53,9 +51,8 @@ class Verifier:
             )
         for part in {each.part for each in self.responses}:
             check_size(part.analysis, "VerifiedDriver")
-        self._effort = Effort(
-            *(options[n] for n in ("rtol", "seed", "learn", "batch", "surrogate"))
-        )
+        effort = (options[name] for name in ("rtol", "seed", "learn", "batch", "surrogate"))
+        self._effort = Effort(*effort)
         self._rtol, self.budget = options["rtol"], int(min(options["max_calls"], sys.maxsize))
         self.rounds, self._before = 0, 0
         for analysis in (part.analysis for part in parts):
@@ -77,7 +74,7 @@ class Verifier:
             return
         raise NotSolvedError(f"{_ENDED.format(self.budget)}; raise max_calls or rtol.")
 
-    def round(self) -> bool:
+    def round(self, overdue: bool) -> bool:
         """Return whether every response is true at the present design; if not, correct them."""
         self.rounds += 1
         if self.rounds > _MOST_ROUNDS:
@@ -87,34 +84,18 @@ class Verifier:
         for part in self._parts:
             part.require_moments()
         for each in self.responses:
-            each.begin_round()
+            each.begin_round(overdue)
         targets = [each for each in self.responses if each.entry.target is not None]
         values = [c for c in self.responses if c.entry.target is None and c.part.response]
         near = [each for each in targets if each.margin < _NEAR or len(targets) <= FEW_ENTRIES]
-        if not (
-            amiss := self._measured(near + sorted(values, key=lambda c: c.target)[:FEW_ENTRIES])
-        ):
+        near += sorted(values, key=lambda c: c.target)[:FEW_ENTRIES]
+        if not (amiss := self._measured(near)):
             for part in self._parts:
                 self._bound([each for each in targets if each.part is part and not each.record])
             amiss = self._measured([each for each in targets if not each.record])
         for each, found in amiss.items():
             each.correct(found)
         return not amiss
-
-    def look_around(self) -> bool:
-        """Correct the targets whose outputs prove rough, and return whether there are any."""
-        for each in (targets := [c for c in self.responses if c.entry.target and c.part.exchange]):
-            each.begin_round()
-        measurements = self._measurements([each for each in targets if each.margin < 1])
-        rough = {c: f for each in measurements for c, f in each.predicted().items() if f.rough}
-        for each, found in rough.items():
-            each.correct(found)
-        return bool(rough)
-
-    def _measurements(self, responses: list[Corrected]) -> list[Measurements[Corrected]]:
-        self._progress.enter("learning the model near its limits")
-        own = ({c: c.questions for c in responses if c.part is part} for part in self._parts)
-        return [Measurements(questions, self._effort) for questions in own if questions]
 
     def published(self) -> Verification:
         """Return the records of this round, and leave them with the results too."""
@@ -127,16 +108,15 @@ class Verifier:
 
     def _measured(self, responses: list[Corrected]) -> dict[Corrected, Verified]:
         """Return those that are amiss: by fresh runs or, at first, by the learned model alone."""
-        before, measurements = self.left, self._measurements(responses)
+        self._progress.enter("learning the model near its limits")
+        own = ({c: c.questions for c in responses if c.part is part} for part in self._parts)
+        before = self.left
+        measurements = [Measurements(questions, self._effort) for questions in own if questions]
         if self.rounds <= _MOST_PREDICTED and not any(each.calls for each in responses):
-            found = {
-                c: f for each in measurements for c, f in each.predicted().items() if f.regions
-            }
-            off = {c: f for c, f in found.items() if not c.is_met(f.pf, _WINDOW * self._rtol / 2)}
-            if any(each.part.response for each in off):
-                return {
-                    c: f for c, f in found.items() if c.part.response and (c.active or c in off)
-                }
+            guesses = (pair for each in measurements for pair in each.predicted().items())
+            found = {c: f for c, f in guesses if f.regions and c.part.response}
+            if off := [c for c in found if not c.is_met(found[c].pf, _WINDOW * self._rtol / 2)]:
+                return {c: f for c, f in found.items() if c.binds or c in off}
         self._progress.enter("verifying the design")
         found = {c: f for each in measurements for c, f in each.verified(self.budget).items()}
         amiss = {}
@@ -151,11 +131,7 @@ class Verifier:
             self._report(found)
         for each, answer in amiss.items():
             self._require_hope(each, answer, sum(other.wanting for other in amiss.values()))
-        return {
-            c: f
-            for c, f in found.items()
-            if amiss and (c in amiss or (c.active and c.part.response))
-        }
+        return {c: f for c, f in found.items() if amiss and (c in amiss or c.binds)}
 
     def _report(self, found: dict[Corrected, Verified]) -> None:
         worst = summary([each.record for each in self.responses if each.record])

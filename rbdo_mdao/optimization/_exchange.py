@@ -62,7 +62,7 @@ class Exchange:
 
     def sample(self, response: Response) -> None:
         """Run the scenarios that may matter at a design, in one batch for each pass."""
-        before, runs = self.set, response.runs
+        before, calls = self.set, response.evaluator.calls
         stays = np.array_equal(response.p, before.response.p)
         # Those that limited the step here stay behind, if their points leap to another region.
         limiting = (before.at(response)[0] < _LITTLE) & (not stays)
@@ -84,7 +84,7 @@ class Exchange:
                 model = copy(each.model)
                 each.side.keep(Scenario(each.side, model, heading, model.latest.x))
         self._aim(response, measure=True)
-        if runs == response.runs and (stays or before.shares.any()):
+        if calls.values == response.evaluator.calls.values and (stays or before.shares.any()):
             self.errors[:] = 0
 
     def rows_of(self, label: str) -> NDArray[np.bool_]:

@@ -13,6 +13,7 @@ _ACCEPTED = 0.05  # The least ratio of the merit's actual fall to the predicted.
 _LEAST_RADIUS = 1e-6
 _SHORT = 0.01  # Over a shorter step than this, a small fall is judged by its rate.
 _REOPENED = 0.1  # The least radius after the problem itself has changed.
+OVERDUE = 150  # cycles, after which the truth may show why a loop does not settle
 _PATIENCE = 8  # Cycles that may go to the worst cases of one design.
 _STAGNANT = 1e-3  # Restoration ends when it can remove no more than this share of the violation.
 
@@ -60,7 +61,7 @@ class Loop:
     That is a relative fall below `tol`, times the cycles so far and the root of the variables.
     `solve` returns a problem's optimum between two corners. `agrees` measures the truth at the
     centre of a problem, and corrects the approximation if that differs. `observe` is told of each
-    new state, and `review` says whether it has changed the approximation of a loop that is slow.
+    new state.
     """
 
     model: Approximation
@@ -68,7 +69,6 @@ class Loop:
     solve: Callable[[ScaledProblem, tuple[Array, Array]], Step]
     agrees: Callable[[ScaledProblem], bool]
     observe: Callable[[State], None]
-    review: Callable[[State], bool]
     max_cycles: int
 
     def run(self, state: State) -> End:
@@ -89,14 +89,13 @@ class Loop:
             error *= state.cycles - state.arrived < _PATIENCE
             gap = problem.gap(step)
 
-            if small and not (error or gap or restoring):
-                if self.agrees(problem):
+            settled = small and not (error or gap or restoring)
+            if settled or state.cycles == OVERDUE:
+                if self.agrees(problem) and settled:
                     return "converged"
                 # A correction holds only nearby, so each is followed by less optimization.
                 state.feasible, state.radius = [], max(state.radius, _SHORT)
                 step, state.tol = problem.here, 10 * state.tol
-            elif self.review(state):
-                step, state.feasible, state.radius = problem.here, [], max(state.radius, _REOPENED)
             elif error and (small or 2 * state.penalty * error > state.fall):
                 step = problem.here  # Its own worst cases are too uncertain to judge a step by.
             elif small and restoring and not state.feasible:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability.first_order._polyhedron import exposed, log_union
+from rbdo_mdao.reliability.first_order._polyhedron import check_rank, exposed, log_union
 
 _SAMPLES = 2048
 _POINTS = 256  # for the offset, to about 0.5% of pf. The correction has the last word.
@@ -23,6 +23,7 @@ class UnionModel:
         count, self._rate = len(normals), target + 1 / max(target, 1.0)
         cosines = normals @ normals.T
         values, vectors = np.linalg.eigh(cosines)
+        check_rank(int(np.sum(values > np.finfo(float).eps ** 0.5)))
         # The symmetric root, so that the same draws serve from one cycle to the next.
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         draws = np.random.default_rng(0).standard_normal((count * -(-_SAMPLES // count), count))

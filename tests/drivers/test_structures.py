@@ -174,3 +174,16 @@ def test_the_worst_cases_of_one_design_go_out_together():
     assert prob.setup().run_driver().success
     assert prob["d"] == approx(np.sqrt(np.arange(1, 5)) + 0.9, rel=1e-4)
     assert batches.sizes.count(4) >= 2
+
+
+def test_a_union_too_large_to_optimize_is_refused_at_once_with_a_way_out():
+    def jacobian(d, u):
+        return {("g", "d"): np.ones((501, 1)), ("g", "u"): -np.eye(501)}
+
+    rel = rb.ReliabilityGroup(rb.FunctionModel(lambda d, u: {"g": d - u}, "g", jacobian))
+    rel.add_random("u", rb.Normal(mean=np.zeros(501), std=1))
+    rel.add_failure_mode("g")
+    rel.add_failure_system("any", ["g"], pf=1e-3)
+    with pytest.raises(ValueError, match=r"501 limits .* at most 500.*each=True"):
+        sized(rel, rb.VerifiedDriver(disp=False), 5.0)
+    assert rel.calls.values < 20

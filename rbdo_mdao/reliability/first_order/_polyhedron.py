@@ -10,6 +10,7 @@ from rbdo_mdao._arrays import Array, Indices
 _POINTS = 4096
 _DEPENDENT = 1e-5  # A normal this close to the span of earlier ones lies in it.
 _FEW_PLANES = 20  # Up to this many, a union keeps them all.
+_MOST_DIRECTIONS = 500
 _HIDDEN = 2e-4  # What a plane must add to the nearest kept one, as a share of the likeliest.
 
 
@@ -26,6 +27,16 @@ def log_union(normals: Array, indices: Array, points: int = _POINTS) -> tuple[fl
         polyhedron(s[:, None] * normals[: s.size], s * indices[: s.size], points) for s in signs
     ]
     return float(logsumexp([cut[0] for cut in cuts])), -1.0
+
+
+def check_rank(rank: int) -> None:
+    """Refuse a union that an optimization would take many hours over, at a cost of rank cubed."""
+    if rank > _MOST_DIRECTIONS:
+        raise ValueError(
+            f"One target covers {rank} limits that are near failure and fail independently; the "
+            f"drivers take at most {_MOST_DIRECTIONS}. Give each a share of it, as in "
+            f"require(..., each=True, pf=target / {rank}), which is on the safe side."
+        )
 
 
 def exposed(normals: Array, indices: Array) -> Indices:

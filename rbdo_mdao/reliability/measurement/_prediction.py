@@ -25,6 +25,7 @@ FAR = 0.5
 _FEWEST, _MOST = 4, 512  # chunks
 _ELITE = 0.1  # The share of a sample that leads on toward a rarer event.
 _HEAVY = 0.02  # A point with this share of the weight may lie in a region of its own.
+_ASIDE = 0.01  # Starts leave the medians, one of which may lie in the gap of a mixture.
 _MINOR = 14.0  # Where the squared radius exceeds the least by this much, density is 1e-3 as high.
 
 
@@ -205,4 +206,5 @@ def _starts(learned: Learned, reach: float, rng: np.random.Generator) -> Array:
     others = sobol_normals(STEPS, size, rng)
     others *= reach / 2 / norm(others, axis=1, keepdims=True)
     edges = [runs.frame.locate(edge.points[-1:])[:, :size] for edge in learned.edges]
-    return np.vstack([feet, ran, others, *edges])
+    starts = np.vstack([feet, ran, others, *edges])
+    return starts + _ASIDE * rng.standard_normal(starts.shape)

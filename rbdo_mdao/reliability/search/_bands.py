@@ -8,8 +8,6 @@ from numpy.linalg import norm
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._noise import WITHIN, Noise
 
-BAND_STRIDE = 0.4  # A pole bends g over more than this distance.
-
 
 def find_band(
     g_at: Callable[[Array], Array], end: Array, stride: float, noise: Noise

@@ -148,11 +148,11 @@ def _spread_out(z: Array, rank: Array, needed: Mask) -> Indices:
 def _subspace(runs: PastRuns, rows: Indices, directions: Sequence[Array]) -> Array:
     """Return the active subspace (Constantine 2015), whose first axes are the known directions."""
     chart, size = runs.chart, runs.chart.random
-    known, columns = np.reshape(directions, (-1, size)), np.searchsorted(runs.rows, rows)
+    known: Array = np.reshape(directions, (-1, size))
+    columns = np.searchsorted(runs.rows, rows)
     if len(known):
         ends = (runs.frame.response.transform.to_x(side * np.eye(size)) for side in (2, -2))
-        apart: Array = np.subtract(*map(chart, ends))[:, :size]
-        known = np.linalg.lstsq(apart, known.T)[0].T
+        known = np.linalg.lstsq(np.subtract(*map(chart, ends))[:, :size], known.T)[0].T
     slopes = [chart.pushed(runs.x[i], own[columns])[:, :size] for i, own in runs.jacobians.items()]
     basis = orthonormal(known).T[:MOST_DIRECTIONS]
     stacked = np.reshape([each / (norm(each) + TINY) for own in slopes for each in own], (-1, size))
