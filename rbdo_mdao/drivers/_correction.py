@@ -1,6 +1,6 @@
 """A response that is measured on the true model, and the additive correction from that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -35,12 +35,12 @@ class Corrected:
     rough: bool = False
     #: What has been measured in the present round.
     record: VerifiedMode | None = None
-    _last: tuple[float, float] | None = None
+    _last: tuple[float, float] = np.nan, np.nan
     _gain: float = 1.0
+    _followed: list[np.ndarray] = field(default_factory=list)
 
-    def begin_round(self, overdue: bool) -> None:
-        """Take up the design at which the approximation stands, though `overdue` to settle."""
-        self.rough |= overdue
+    def begin_round(self) -> None:
+        """Take up the design at which the approximation stands."""
         entry, latest = self.entry, self.part.latest
         assert latest is not None
         self.response, self.record = latest.response, None
@@ -53,33 +53,34 @@ class Corrected:
         self.margin = self.part.random_margin(entry.label, self.margin)
         self.allowed, self.active = float(ndtr(-self.target)), self.margin < ACTIVE
         self.binds = self.active and self.part.response is not None
-        asked = self.target, self.allowed / (10 if self.active else 1), self.allowed
         constant = self.mode.required or len(self.mode.entries) > 1
+        asked = self.target, self.allowed / (10 if self.active else 1), self.allowed, constant
         limits = limits_to_measure(entry, estimate, self.response)
-        self.questions = [Question(limit, *asked, may_be_constant=constant) for limit in limits]
+        self.questions = [Question(limit, *asked) for limit in limits]
 
     def is_met(self, pf: float, window: float) -> bool:
         """Return whether a pf is within a share of the target or, if that limits nothing, below."""
         excess = pf / self.allowed - 1
         return excess <= window and not (self.binds and excess < -window)
 
-    def correct(self, found: Verified) -> None:
+    def correct(self, found: Verified, overdue: bool) -> None:
         """Follow the failure regions that were found, and shift the index to the true one."""
         part, label, own = self.part, self.entry.label, self.part.exchange
-        self.rough |= found.rough
-        if own and self.rough and label in own.numbers:
+        self.rough |= found.rough or overdue  # A loop that does not settle shows as much.
+        if own and self.rough:
             own.pin(label)
-        known = [*own.set.u[own.rows_of(label)[: len(own.set.u)]]] if own else []
-        for u, share in zip(found.regions, found.shares, strict=True):
-            if own and share > _WORTH_TRACKING and not (self.rough or same_region(u, known)):
-                own.follow(label, u)
+        elif own:  # A region that keeps merging with another is followed once.
+            self._followed += [*own.set.u[own.rows_of(label)[: len(own.set.u)]]]
+            for u, share in zip(found.regions, found.shares, strict=True):
+                if share > _WORTH_TRACKING and not same_region(u, self._followed):
+                    own.follow(label, u)
+                    self._followed.append(u)
         shift = part.offsets[label] + min(part.random_margin(label, self.margin), MAX_INDEX)
         miss = max(self.target + ndtri(min(found.pf, 1 - self.allowed)), -_LONGEST)
         # A pinned point moves the true index at a rate of its own, which the secant gives.
-        last = self._last = self._last or (shift, miss)
-        if self.rough and abs(change := last[1] - miss) > _WORTH_TRACKING:
-            self._gain = float(np.clip((shift - last[0]) / change, 0.5, 4.0))
-            self._last = shift, miss
+        if self.rough and not abs(change := self._last[1] - miss) <= _WORTH_TRACKING:
+            secant = np.nan_to_num((shift - self._last[0]) / change, nan=1.0)
+            self._gain, self._last = float(np.clip(secant, 0.5, 4.0)), (shift, miss)
         part.offsets[label] = shift + self._gain * miss
         if self.entry.tail is not None:
             part.extrapolation.forget()

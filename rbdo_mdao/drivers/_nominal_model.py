@@ -34,16 +34,15 @@ class NominalModel:
         self.models: list[LocalModel] = []
 
     def sample(self, response: Response) -> None:
-        varied = self._varied
-        p = response.p[varied]
+        p, varied = response.p[self._varied], self._varied
         scales = VANISHED * response.sizes[varied], response.ranges[varied]
         exact = (m.doubt(p) <= m.latest.noise + _UNNOTICED * norm(m.slopes) for m in self.models)
         if not self._wanted or (self.models and all(exact)):
             return
-        run = NominalRun(response, self._varied)
+        run = NominalRun(response, varied)
         run.require(self._rows)
         self._held, values = run.values(slice(None)), run.values(self._rows)
-        gradients = self._signs[:, None] * run.jacobian(self._rows)[:, self._varied]
+        gradients = self._signs[:, None] * run.jacobian(self._rows)[:, varied]
         if not np.isfinite(gradients).all():
             raise response.failure_at(run.x)
         noises = response.evaluator.noise.level(self._rows, values)

@@ -84,7 +84,7 @@ class Verifier:
         for part in self._parts:
             part.require_moments()
         for each in self.responses:
-            each.begin_round(overdue)
+            each.begin_round()
         targets = [each for each in self.responses if each.entry.target is not None]
         values = [c for c in self.responses if c.entry.target is None and c.part.response]
         near = [each for each in targets if each.margin < _NEAR or len(targets) <= FEW_ENTRIES]
@@ -94,7 +94,7 @@ class Verifier:
                 self._bound([each for each in targets if each.part is part and not each.record])
             amiss = self._measured([each for each in targets if not each.record])
         for each, found in amiss.items():
-            each.correct(found)
+            each.correct(found, overdue)
         return not amiss
 
     def published(self) -> Verification:

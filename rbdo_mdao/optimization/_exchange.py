@@ -114,7 +114,7 @@ class Exchange:
 
     def pin(self, label: str) -> None:
         """Steer a target by the slope of its outputs' trend, and leave its level to the offset."""
-        for side in (s for s in self.sides if s.memory and s.target in self.numbers[label]):
+        for side in (s for s in self.sides if s.memory and s.target in self.numbers.get(label, [])):
             target = self.targets[side.target]
             seen = target.seen(self.set.response)
             u = -target.index * direction(side.on(seen).gradient(np.zeros(seen.size)))
