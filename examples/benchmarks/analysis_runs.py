@@ -56,7 +56,7 @@ RECORDED = {
         "screening_keeps_the_verdicts": 4669,
         "a_large_series_system_with_and_without_screening": 229,
     },
-    "reliability/test_verification.py": {
+    "reliability/test_measurement.py": {
         "impossible_failure_gets_a_bound": 470,
         "a_negligible_probability_is_covered": 562,
     },

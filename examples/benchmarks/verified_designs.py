@@ -1,4 +1,4 @@
-"""VerifiedDriver's runs, its own time and memory, and its speed-up on two workers.
+"""VerifiedDriver's runs, its own time and memory, and its speed-up on workers.
 
 Usage: python examples/benchmarks/verified_designs.py [published] [generated] [workers]
 """
@@ -21,9 +21,9 @@ SEEDS = range(100, 110)
 TARGET = ndtr(-2.5)
 
 
-def solved(prob, seed):
+def solved(prob, seed, batch=1):
     """Return whether it succeeds, and the processor time."""
-    prob.driver = rb.VerifiedDriver(disp=False, seed=seed)
+    prob.driver = rb.VerifiedDriver(disp=False, seed=seed, batch=batch)
     start = time.process_time()
     return prob.setup().run_driver().success, time.process_time() - start
 
@@ -127,15 +127,15 @@ def generated():
 def workers():
     for derivatives in (True, False):
         times, designs = [], []
-        for executor in (None, 2):
+        for executor in (None, 16):  # The model sleeps, so they need no cores.
             prob, start = sizing(Stresses(SEEDS[0], 0.5), derivatives, executor), time.time()
-            solved(prob, 0)
+            solved(prob, 0, batch=16)
             prob.cleanup()
             times.append(time.time() - start)
             designs.append(prob.get_val("d"))
         print(
             f"derivatives {derivatives}, 0.5 s a run: {times[0]:.0f} s alone, {times[1]:.0f} s on "
-            f"two workers, {times[0] / times[1]:.2f} times; identical: {np.array_equal(*designs)}"
+            f"16 workers, {times[0] / times[1]:.2f} times; identical: {np.array_equal(*designs)}"
         )
 
 

@@ -40,6 +40,7 @@ def judged(entry: Entry, found: Verified, calls: int) -> VerifiedMode:
         verdict = "meets"
     elif target is not None and found.interval[0] > target:
         verdict = "violates"
+    probed = _PROBED.format(searched=found.searched, miss=max(found.miss, 1e-3))  # never "0.0%"
     return VerifiedMode(
         name=entry.label,
         pf=float(found.pf),
@@ -50,8 +51,7 @@ def judged(entry: Entry, found: Verified, calls: int) -> VerifiedMode:
         converged=found.reached,
         message=found.message,
         estimator=found.estimator,
-        basis=_BASES.get(found.estimator, "")
-        + _PROBED.format(**vars(found)) * bool(found.searched),
+        basis=_BASES.get(found.estimator, "") + probed * bool(found.searched),
         miss=found.miss,
         searched=found.searched,
     )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao.reliability.measurement._leads import VISIBLE, surprises
@@ -46,9 +46,11 @@ def answers(learner: Learner, effort: Effort) -> dict[Question, Verified]:
     # A probe tells of a feature only if the fit is good enough there for one to stand out.
     learned = prediction.learned
     telling = np.sum(surprises(learned)[learned.runs.probed].max(axis=1) < 2 * VISIBLE)
-    miss, searched = learner.probes.miss(learner.index, int(telling))
-    last, notes = stages[-1], []
-    if (count := np.count_nonzero((merged := _merged_shares(prediction)).round(2))) > 1:
+    last, notes, merged = stages[-1], [], _merged_shares(prediction)
+    # A fit that was of no use knows neither the index nor the regions.
+    index = learner.index if last.helps or not found.pf.any() else -ndtri(found.pf.max())
+    miss, searched = learner.probes.miss(float(index), int(telling))
+    if last.helps and (count := np.count_nonzero(merged.round(2))) > 1:
         notes.append(f"{count} failure regions; the likeliest holds {merged.max():.0%} of pf")
     broken = last.sample.weights @ np.isneginf(last.sample.g)
     broken = broken / (last.sample.weights @ (last.sample.g < 0) + TINY)
