@@ -88,6 +88,7 @@ def test_a_study_whose_objective_and_nominal_constraint_are_noisy_too(kind, driv
     assert study.get_val("length") == approx(2, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_fresh_noise_is_part_of_the_probability():
     rng = np.random.default_rng(1)
     variables = {"r": rb.Normal(mean=8, std=1), "s": rb.Normal(mean=4, std=1)}

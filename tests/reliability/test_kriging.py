@@ -87,7 +87,7 @@ def test_a_table_of_samples():
         (
             lambda u: np.where(u[:, 1:].sum(axis=1) > 7, -1, 3 - u[:, 0]),
             6,
-            "may miss a failure region",
+            "jumps across its limit",
         ),
         (lambda u: np.where(u[:, 1] > 3, np.nan, 3 - u[:, 0]), 2, "runs failed"),
         (lambda u: 1 - 0.05 / (3 - u[:, 0]), 2, "doubtful"),

@@ -76,6 +76,7 @@ def test_a_region_that_no_slope_leads_to_is_found(cases, name):
 
 @pytest.mark.parametrize("kind", ["one region", "steep", "jump", "mixed"])
 @pytest.mark.parametrize("size", [3, 6])
+@pytest.mark.slow
 def test_generated_problems_are_within_a_tenth(cases, kind, size):
     case, _ = cases[1].generated(kind, 500, size)
     assert case.measure()[0].pf == approx(case.pf, rel=0.1)

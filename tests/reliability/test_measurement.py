@@ -24,6 +24,7 @@ def covers(found, pf):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in SLOW])
+@pytest.mark.slow
 def test_hard_case_is_within_a_tenth(name):
     found, _ = run(CASES[name])
     assert found.reached
@@ -33,6 +34,7 @@ def test_hard_case_is_within_a_tenth(name):
 
 
 @pytest.mark.parametrize("name", ["kink", "stripes", "steep second region"])
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_seeds_differ(name):
     found = [run(CASES[name], seed=seed)[0] for seed in range(10)]
     assert sum(covers(each, CASES[name].pf) for each in found) >= 9
@@ -96,6 +98,7 @@ def test_a_small_budget_is_kept_and_owned_up_to(name, budget):
 
 
 @pytest.mark.parametrize("negligible", [0.0, 1e-9])
+@pytest.mark.slow
 def test_impossible_failure_gets_a_bound(negligible):
     found, calls = run(case(lambda u: ndtr(u).sum(axis=1) + 0.01, 3, 0), negligible=negligible)
     assert found.reached and found.interval[0] == 0 <= found.pf < found.interval[1] < 1e-9

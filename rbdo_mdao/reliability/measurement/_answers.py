@@ -3,14 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.linalg import norm
 from scipy.special import ndtr, ndtri
 
-from rbdo_mdao._arrays import TINY, Array
+from rbdo_mdao._arrays import TINY
 from rbdo_mdao.reliability.measurement._leads import VISIBLE, surprises
 from rbdo_mdao.reliability.measurement._learner import Learner
 from rbdo_mdao.reliability.measurement._plain import failed_share
-from rbdo_mdao.reliability.measurement._prediction import Prediction
 from rbdo_mdao.reliability.measurement._question import (
     BOUND,
     COUNTED,
@@ -21,6 +19,7 @@ from rbdo_mdao.reliability.measurement._question import (
     Verified,
 )
 
+_NOTABLE = 0.05  # The share of pf from which a region is counted in the message.
 _UNMEASURED = 256  # The runs to advise before any scatter has been seen.
 
 
@@ -46,12 +45,12 @@ def answers(learner: Learner, effort: Effort) -> dict[Question, Verified]:
     # A probe tells of a feature only if the fit is good enough there for one to stand out.
     learned = prediction.learned
     telling = np.sum(surprises(learned)[learned.runs.probed].max(axis=1) < 2 * VISIBLE)
-    last, notes, merged = stages[-1], [], _merged_shares(prediction)
+    last, notes = stages[-1], []
     # A fit that was of no use knows neither the index nor the regions.
     index = learner.index if last.helps or not found.pf.any() else -ndtri(found.pf.max())
     miss, searched = learner.probes.miss(float(index), int(telling))
-    if last.helps and (count := np.count_nonzero(merged.round(2))) > 1:
-        notes.append(f"{count} failure regions; the likeliest holds {merged.max():.0%} of pf")
+    if last.helps and (count := sum(share > _NOTABLE for share in shares)) > 1:
+        notes.append(f"{count} failure regions; the likeliest holds {shares[0]:.0%} of pf")
     broken = last.sample.weights @ np.isneginf(last.sample.g)
     broken = broken / (last.sample.weights @ (last.sample.g < 0) + TINY)
     wanting = learner.needed(found, effort.rtol * found.pf + TINY) + learner.spent
@@ -85,20 +84,3 @@ def answers(learner: Learner, effort: Effort) -> dict[Question, Verified]:
             searched=searched,
         )
     return result
-
-
-def _merged_shares(prediction: Prediction) -> Array:
-    """Return each region's share of pf, where one with no safe ground toward a nearer joins that.
-
-    This is the hill-valley test (Ursem 1999), on a sphere about the centre.
-    """
-    order = np.argsort(norm(prediction.aim.regions, axis=1))
-    regions, shares = prediction.aim.regions[order], prediction.shares[order]
-    ways = regions / (norm(regions, axis=1, keepdims=True) + TINY)
-    for i in range(len(regions) - 1, 0, -1):
-        between = ways[:i] + ways[i]
-        between *= norm(regions[i]) / (norm(between, axis=1, keepdims=True) + TINY)
-        g = prediction.learned.values(between)[0].min(axis=1)
-        if g.min() < 0:
-            shares[g.argmin()], shares[i] = shares[g.argmin()] + shares[i], 0.0
-    return shares

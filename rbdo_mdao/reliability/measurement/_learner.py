@@ -82,7 +82,7 @@ class Learner:
     def is_done(self) -> bool:
         if (found := self.found) is None:
             return False
-        narrow = (found.upper - found.lower <= 2 * self._tolerance(found.pf)) & (found.lower > 0)
+        narrow = (found.upper - found.lower <= 2 * self.tolerance(found.pf)) & (found.lower > 0)
         return bool((narrow | (found.upper <= self._least / BOUNDED)).all())
 
     def needed(self, found: estimator.Interval, tolerance: Array) -> int:
@@ -140,7 +140,7 @@ class Learner:
         most = least + self.spent // (2 - counts)
         if self.found and self.stages[-1].counted == counts:
             most = min(
-                most, self.needed(self.found, self._tolerance(self.found.pf)) - self.found.runs
+                most, self.needed(self.found, self.tolerance(self.found.pf)) - self.found.runs
             )
         return int(max(most, least))
 
@@ -171,7 +171,7 @@ class Learner:
         rough = np.maximum(
             stage.terms.mean(axis=0) + stage.helps * self.prediction.beyond, self._least
         )
-        self.found = estimator.interval(self.stages, self._tolerance(rough))
+        self.found = estimator.interval(self.stages, self.tolerance(rough))
 
     @property
     def _is_guided(self) -> bool:
@@ -184,7 +184,7 @@ class Learner:
             return False
         return bool(((new.pf > 2 * self.found.upper) | (2 * new.beyond < self.found.lower)).any())
 
-    def _tolerance(self, pf: Array) -> Array:
+    def tolerance(self, pf: Array) -> Array:
         """Return the half-width of each interval that would answer its question."""
         aims = np.array([np.nan if q.aim is None else q.aim for q in self.questions])
         room = (self._least / BOUNDED - np.maximum(pf, self._least)) / 2
@@ -198,7 +198,7 @@ class Learner:
         own = self.prediction
         assert own
         smooth = self._effort.learn and self.frame.response.law.smooth and self.index > 0
-        astray = (own.stray + own.edged > self._tolerance(own.pf) / 2).any()
+        astray = (own.stray + own.edged > self.tolerance(own.pf) / 2).any()
         refuted = any(not (stage.sound and stage.helps) for stage in self.stages[-1:])
         return bool(not smooth or astray or refuted or self._hazard < self.index + BEYOND)
 

@@ -91,7 +91,11 @@ class Measurement:
         varied: dict[Question, Array] = {}
         for question in questions:
             g = question.limit.of_outputs(y)
-            if (g >= 0).all() and (clipped := plateau(question.limit)):
+            if (g == 0).any():  # The response must learn of a run that lies exactly on the limit.
+                v = np.vstack([np.zeros(frame.size), frame.locate(probes.x)])
+                question.limit.values(v[g == 0][:1, : frame.response.size])
+            unsteerable = question.aim is not None and g[0] == 0
+            if (unsteerable or (g >= 0).all()) and (clipped := plateau(question.limit)):
                 self._settled[question] = Verified(
                     0.0, (0.0, 1.0), NONE, False, clipped, clipped=True
                 )

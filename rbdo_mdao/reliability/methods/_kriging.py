@@ -14,7 +14,7 @@ from rbdo_mdao.probability._law import Law
 from rbdo_mdao.reliability._limit_state import SystemLimit, sides_of
 from rbdo_mdao.reliability._method import Task
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
-from rbdo_mdao.reliability.measurement._learner import CHECKS, Learner
+from rbdo_mdao.reliability.measurement._learner import Learner
 from rbdo_mdao.reliability.measurement._probes import probes_for
 from rbdo_mdao.reliability.measurement._question import Effort, Question
 from rbdo_mdao.reliability.methods._gpce import GPCE
@@ -87,11 +87,9 @@ class Kriging(SurrogateMethod):
         return [own[id(task)] for task in tasks]
 
     def _learnt(self, task: Task) -> Trained:
-        """Run the loop of `verify` with few probes, until the process itself is good enough."""
+        """Run the loop of `verify` until the process itself is good enough."""
         frame, target = Frame(task.limit.response, self.seed), task.target
-        effort = Effort(
-            2 * self.rtol, self.seed, probes=CHECKS + 2 * frame.size, spread=_PARAMETERS
-        )
+        effort = Effort(self.rtol, self.seed, spread=_PARAMETERS)
         question = Question(task.limit, _USUAL, float(ndtr(-reach_of(target))))
         if target is not None:  # An index that is not near its target is learnt only roughly.
             question = Question(
@@ -112,8 +110,12 @@ class Kriging(SurrogateMethod):
         """Return whether the last fresh runs bore out a fit that expects little to be wrong."""
         if not (learner.stages and (last := learner.stages[-1]).helps and last.sound):
             return False
-        sure = (last.prediction.doubt <= self.rtol * last.prediction.beyond).all()
-        return bool(learner.is_done or (last.counted and sure))
+        fit = last.prediction
+        if last.counted:
+            return learner.is_done or bool((fit.doubt <= self.rtol * fit.beyond).all())
+        # The answer is the fit's own, so the correction that it lacks must be small too.
+        small = abs(last.terms.mean(axis=0)) <= learner.tolerance(fit.pf)
+        return learner.is_done and bool(small.all())
 
 
 def _as_trained(learner: Learner, reach: float, doubt: str) -> Trained:
@@ -127,6 +129,8 @@ def _as_trained(learner: Learner, reach: float, doubt: str) -> Trained:
     near = np.max([closeness(runs.v, frame.padded(u), LOCAL_SPREAD) for u in points], axis=0)
     surrogate = Pieces([*learned.pieces], width)
     keys = [*dict.fromkeys(map(key_of, sides_of(learned.limits[0])))]
+    if any(edge.is_jump for edge in learned.edges):
+        doubt = "the output jumps across its limit, and the surrogate leaves that out"
     return Trained(
         frame,
         surrogate,
