@@ -123,7 +123,7 @@ class JournalFile:
         key = _key(_kind(kind, number), _blob(question))
         with self._guarded():
             row = self._db.execute(query, (key, self._horizon)).fetchone()
-        if row:
+        if row and kind == "run":  # The check of the model looks up later derivatives.
             self._asked.add(row[2])
             self._reached = max(self._reached, row[2])
         return row and (_numbers(row[0]), row[1])
