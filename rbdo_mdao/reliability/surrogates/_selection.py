@@ -152,9 +152,8 @@ def _subspace(runs: PastRuns, rows: Indices, directions: Sequence[Array]) -> Arr
     columns = np.searchsorted(runs.rows, rows)
     if len(known):
         ends = (runs.frame.response.transform.to_x(side * np.eye(size)) for side in (2, -2))
-        known = np.asarray(
-            np.linalg.lstsq(np.subtract(*map(chart, ends))[:, :size], known.T)[0].T, float
-        )
+        apart = np.subtract(*map(chart, ends))[:, :size]
+        known = np.asarray(np.linalg.lstsq(apart, known.T, rcond=None)[0].T, float)
     slopes = [chart.pushed(runs.x[i], own[columns])[:, :size] for i, own in runs.jacobians.items()]
     basis = orthonormal(known).T[:MOST_DIRECTIONS]
     stacked = np.reshape([each / (norm(each) + TINY) for own in slopes for each in own], (-1, size))
