@@ -29,7 +29,7 @@ from rbdo_mdao.reliability.worst_case._cases import Cases
 
 #: A target with a margin below this limits the design.
 ACTIVE = 2e-3
-_FITTED = 2e-5  # The noise that a fitted validity boundary amounts to.
+_FITTED = 2e-5  # The noise that a fitted validity boundary, or a sampled union, amounts to.
 
 
 class Approximation:
@@ -106,10 +106,10 @@ class Approximation:
 
     def noise(self) -> float:
         """Return the typical noise of the outputs that have any, as a share of their scatter."""
-        gauge = self.analysis.evaluator.noise
+        gauge, own = self.analysis.evaluator.noise, self.exchange
         ratio = gauge.ratio(np.flatnonzero(gauge.levels)) if gauge.is_noisy else 0.0
-        bounded = self.exchange is not None and not all(s.memory for s in self.exchange.sides)
-        return max(ratio, self.extrapolation.noise**2, _FITTED * bounded)
+        fitted = own is not None and (own.set.shares.any() or not all(s.memory for s in own.sides))
+        return max(ratio, self.extrapolation.noise**2, _FITTED * bool(fitted))
 
     def random_margin(self, label: str, otherwise: float) -> float:
         """Return the margin of an entry's scenarios, if any, but for those that do not scatter."""

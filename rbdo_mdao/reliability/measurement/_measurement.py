@@ -48,8 +48,12 @@ class Measurement:
                     self._probe(Frame(response, effort.seed), own)
             self._predict(self.learners)
 
+    @one_thread()
     def predicted(self) -> list[Verified]:
         """Return the learned model's own answers, which are no evidence."""
+        for each in self.learners:
+            if each.prediction and not (each.found or each.is_rough):
+                each.prediction.refine(each.tolerance(each.prediction.beyond) / 4)
         found = {q: own for each in self.learners for q, own in answers(each, self._effort).items()}
         found |= self._settled
         return [found.get(question) or unmeasured(question) for question in self._questions]
