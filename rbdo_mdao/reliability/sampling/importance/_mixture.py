@@ -23,7 +23,9 @@ class Mixture:
 
     shares: Array
     means: Array
-    #: The standard deviations along each mean, and across it.
+    #: Across a thin layer of failures, its unit normal. A row of zeros stands for the mean.
+    normals: Array
+    #: The standard deviations along that axis, and across it.
     along: Array
     across: Array
     #: The factor by which a component at the origin is wider along the columns of `basis`.
@@ -35,7 +37,8 @@ class Mixture:
         cls, means: Array, shares: Array | float = 1.0, spread: Array | float = 1.0
     ) -> "Mixture":
         ones, basis = np.ones(len(means)), np.zeros((means.shape[1], 0))
-        return cls(shares * ones / np.sum(shares * ones), means, *[spread * ones] * 2, ones, basis)  # type: ignore[call-arg]
+        shares, spreads = shares * ones, spread * ones
+        return cls(shares / shares.sum(), means, 0 * means, spreads, spreads, ones, basis)
 
     @classmethod
     def layered(cls, means: Array) -> "Mixture":
@@ -45,14 +48,20 @@ class Mixture:
 
     @cached_property
     def _axes(self) -> Array:
-        radii = norm(self.means, axis=1, keepdims=True)
-        return np.where(radii > 0, self.means / (radii + TINY), np.eye(1, self.means.shape[1]))
+        axes = np.where(self.normals.any(axis=1, keepdims=True), self.normals, self.means)
+        radii = norm(axes, axis=1, keepdims=True)
+        return np.where(radii > 0, axes / (radii + TINY), np.eye(1, axes.shape[1]))
+
+    def _offsets(self, u: Array) -> tuple[Array, Array]:
+        """Return the squared distances from each mean, along its axis and across it."""
+        along = (u @ self._axes.T - np.sum(self.means * self._axes, axis=1)) ** 2
+        whole = np.sum(u**2, axis=1, keepdims=True) - 2 * u @ self.means.T
+        return along, np.maximum(whole + np.sum(self.means**2, axis=1) - along, 0.0)
 
     def log_densities(self, u: Array) -> Array:
         """Return log(share times density) as a column for each component, less that of N(0, I)."""
-        radii, size = norm(self.means, axis=1), u.shape[1]
-        forward, squares = u @ self._axes.T, np.sum(u**2, axis=1, keepdims=True)
-        own = ((forward - radii) / self.along) ** 2 + (squares - forward**2) / self.across**2
+        (along, across), size = self._offsets(u), u.shape[1]
+        own, squares = along / self.along**2 + across / self.across**2, np.c_[np.sum(u**2, axis=1)]
         own += np.outer(np.sum((u @ self.basis) ** 2, axis=1), self.stretch**-2.0 - 1)
         volumes = np.log(self.along) + (size - 1) * np.log(self.across)
         volumes += self.basis.shape[1] * np.log(self.stretch)
@@ -77,7 +86,7 @@ class Mixture:
 
     def joined(self, other: "Mixture", share: float = _RESERVED) -> "Mixture":
         """Return it with the components of another, which get this share in all."""
-        names = ("means", "along", "across", "stretch")
+        names = ("means", "normals", "along", "across", "stretch")
         parts = {name: np.concatenate([getattr(m, name) for m in (self, other)]) for name in names}
         shares = np.r_[(1 - share) * self.shares, share * other.shares]
         return Mixture(shares, **parts, basis=max(self.basis, other.basis, key=np.size))
@@ -101,7 +110,8 @@ class Mixture:
         A mean moves freely along itself and the columns of `basis`, but in the other directions
         only as far as beats the noise (James and Stein 1961).
         """
-        owned = softmax(self.log_densities(u), axis=1) * (weights / weights.sum())[:, None]
+        nearness = softmax(self.log_densities(u), axis=1)
+        owned = nearness * (weights / weights.sum())[:, None]
         masses, others = owned.sum(axis=0), max(u.shape[1] - 1, 1)
         owned /= masses + TINY
         counts = (masses > _RESERVED**2 * self.shares) / (np.sum(owned**2, axis=0) + TINY)
@@ -110,11 +120,11 @@ class Mixture:
         aside -= aside @ basis @ basis.T
         seen, noise = np.sum(aside**2, axis=1) * counts / self.across**2, others + 2 * others**0.5
         steps -= aside * (noise / np.maximum(seen, noise))[:, None]
-        moved = replace(self, means=self.means + trust[:, None] * steps)
+        normals = np.array([_thin_way(u, each) for each in nearness.T])
+        moved = replace(self, means=self.means + trust[:, None] * steps, normals=normals)
 
-        forward, squares = u @ moved._axes.T, np.sum(u**2, axis=1, keepdims=True)
-        along = np.sum(owned * (forward - norm(moved.means, axis=1)) ** 2, axis=0)
-        across = np.sum(owned * (squares - forward**2), axis=0) / others + (u.shape[1] == 1)
+        along, across = (np.sum(owned * each, axis=0) for each in moved._offsets(u))
+        across = across / others + (u.shape[1] == 1)
         # A proposal that is too narrow costs far more than one that is too wide.
         along = np.minimum(2 * along, np.maximum(along, 1))
         shares, count = (1 - _RESERVED) * masses + _RESERVED / masses.size, effective_count(weights)
@@ -124,6 +134,14 @@ class Mixture:
             along=np.sqrt(self.along**2 + trust * (along - self.along**2)),
             across=np.sqrt(self.across**2 + trust * (across - self.across**2)),
         )
+
+
+def _thin_way(u: Array, weights: Array) -> Array:
+    """Return the normal of the layer in which enough weighted points lie; zeros if in none."""
+    if not 1 < u.shape[1] < effective_count(weights) / 2:
+        return 0 * u[0]
+    variances, ways = np.linalg.eigh(np.cov(u.T, aweights=weights / weights.sum()))
+    return ways[:, 0] * (variances[0] < _RESERVED * variances[1])
 
 
 def effective_count(weights: Array) -> float:
