@@ -9,27 +9,26 @@ from rbdo_mdao._errors import (
     NoiseWarning,
     ReliabilityWarning,
 )
-from rbdo_mdao.components._constraint_comp import ProbabilisticConstraintComp
-from rbdo_mdao.components._gpce_comp import GPCEComp
-from rbdo_mdao.components._group import ReliabilityGroup
-from rbdo_mdao.components._reliability_comp import ReliabilityComp
-from rbdo_mdao.components._result import ReliabilityResult
-from rbdo_mdao.components._surrogate import GPCESurrogate
-from rbdo_mdao.components._verification import Verification, VerifiedMode
+from rbdo_mdao.components.results._result import ReliabilityResult
+from rbdo_mdao.components.results._verification import Verification, VerifiedMode
+from rbdo_mdao.components.systems._constraint_comp import ProbabilisticConstraintComp
+from rbdo_mdao.components.systems._gpce_comp import GPCEComp
+from rbdo_mdao.components.systems._group import ReliabilityGroup
+from rbdo_mdao.components.systems._reliability_comp import ReliabilityComp
+from rbdo_mdao.components.systems._surrogate import GPCESurrogate
 from rbdo_mdao.drivers._first_order import SAPDriver, SingleLoopDriver, SORADriver
 from rbdo_mdao.drivers._mpss import MPSSDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation.adapters._function_model import FunctionModel
 from rbdo_mdao.evaluation.adapters._openmdao_model import OpenMDAOModel
-from rbdo_mdao.probability._conditional import Given
-from rbdo_mdao.probability._copulas import (
+from rbdo_mdao.probability.dependence._copulas import (
     ClaytonCopula,
     FrankCopula,
     GaussianCopula,
     GumbelCopula,
     StudentCopula,
 )
-from rbdo_mdao.probability._distributions import (
+from rbdo_mdao.probability.distributions._families import (
     Beta,
     Exponential,
     Gamma,
@@ -41,9 +40,10 @@ from rbdo_mdao.probability._distributions import (
     Uniform,
     Weibull,
 )
-from rbdo_mdao.probability._interval import Interval
-from rbdo_mdao.probability._mixture import Mixture
+from rbdo_mdao.probability.distributions._interval import Interval
+from rbdo_mdao.probability.distributions._mixture import Mixture
 from rbdo_mdao.probability.fitting._fit import Fitted, fit
+from rbdo_mdao.probability.joint._conditional import Given
 from rbdo_mdao.protocols import (
     Answer,
     LimitState,

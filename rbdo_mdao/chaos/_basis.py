@@ -11,7 +11,7 @@ from rbdo_mdao.chaos._family import Family
 from rbdo_mdao.chaos._moments import is_independent, law_moments, marginal_family, sample_moments
 from rbdo_mdao.chaos._samples import as_points, as_table, as_weights, require_degrees
 from rbdo_mdao.chaos._terms import SMALLER, as_terms
-from rbdo_mdao.probability._law import Transform
+from rbdo_mdao.probability.joint._law import Transform
 
 MAX_DEPENDENT_TERMS = 4_000
 

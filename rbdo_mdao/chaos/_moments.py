@@ -8,11 +8,11 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.chaos._family import Family, substitute
 from rbdo_mdao.chaos._samples import require_degrees
 from rbdo_mdao.chaos._terms import lowered, positions, union
-from rbdo_mdao.probability._blocks import BlockAt
-from rbdo_mdao.probability._conditional import ConditionalBlockAt
-from rbdo_mdao.probability._joint import JointBlockAt
-from rbdo_mdao.probability._law import AnyBlockAt, Transform
-from rbdo_mdao.probability._rosenblatt import GaussianMap
+from rbdo_mdao.probability.dependence._rosenblatt import GaussianMap
+from rbdo_mdao.probability.dependence._samples import JointBlockAt
+from rbdo_mdao.probability.joint._blocks import BlockAt
+from rbdo_mdao.probability.joint._conditional import ConditionalBlockAt
+from rbdo_mdao.probability.joint._law import AnyBlockAt, Transform
 
 # The trapezoidal rule in z converges geometrically for a smooth x(z), and copes with kinks.
 _NODES = np.arange(-224, 225) / 16

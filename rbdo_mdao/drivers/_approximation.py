@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 import openmdao.api as om
 
-from rbdo_mdao.components._analysis import BoundMoments
-from rbdo_mdao.components._mode import Entry, Mode
-from rbdo_mdao.components._nominal import Nominal
-from rbdo_mdao.components._reliability_comp import ReliabilityComp
-from rbdo_mdao.components._snapshot import Snapshot
-from rbdo_mdao.components._worst_cases import with_rivals
+from rbdo_mdao.components.analysis._analysis import BoundMoments
+from rbdo_mdao.components.analysis._mode import Entry, Mode
+from rbdo_mdao.components.analysis._nominal import Nominal
+from rbdo_mdao.components.analysis._snapshot import Snapshot
+from rbdo_mdao.components.analysis._worst_cases import with_rivals
+from rbdo_mdao.components.systems._reliability_comp import ReliabilityComp
 from rbdo_mdao.drivers._extrapolation import Extrapolation
 from rbdo_mdao.drivers._tracking import can_track, estimate_of, exchange_for, hand_over
 from rbdo_mdao.drivers._usage import usage_of

@@ -5,8 +5,8 @@ from openmdao.core.driver import Driver
 from scipy import sparse
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._checks import outer_name
-from rbdo_mdao.components._reliability_comp import ReliabilityComp
+from rbdo_mdao.components.declaring._checks import outer_name
+from rbdo_mdao.components.systems._reliability_comp import ReliabilityComp
 from rbdo_mdao.drivers._space import DesignSpace
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._model import Request

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rbdo_mdao.components._mode import Entry, Mode
-from rbdo_mdao.components._verification import VerifiedMode
+from rbdo_mdao.components.analysis._mode import Entry, Mode
+from rbdo_mdao.components.results._verification import VerifiedMode
 from rbdo_mdao.drivers._approximation import ACTIVE, Approximation
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability.measurement._question import Question, Verified

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import BudgetEndedError
-from rbdo_mdao.components._lookup import margin_constraints, reliability_comps
+from rbdo_mdao.components.systems._lookup import margin_constraints, reliability_comps
 from rbdo_mdao.drivers._approximation import Approximation
 from rbdo_mdao.drivers._chain import Chain
 from rbdo_mdao.drivers._space import DesignSpace, scaler_of_objective

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._analysis import Analysis, BoundMoments
-from rbdo_mdao.components._mode import Entry, Mode
-from rbdo_mdao.components._snapshot import Snapshot
-from rbdo_mdao.components._worst_cases import seen_by, with_rivals
+from rbdo_mdao.components.analysis._analysis import Analysis, BoundMoments
+from rbdo_mdao.components.analysis._mode import Entry, Mode
+from rbdo_mdao.components.analysis._snapshot import Snapshot
+from rbdo_mdao.components.analysis._worst_cases import seen_by, with_rivals
 from rbdo_mdao.optimization._local_model import LocalModel, Sample
 from rbdo_mdao.reliability._estimate import Estimate, Value, WorstCase
 from rbdo_mdao.reliability._limit_state import Response

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbdo_mdao.components._analysis import Analysis
+from rbdo_mdao.components.analysis._analysis import Analysis
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.verification._modes import runs_to_verify
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
-from rbdo_mdao.components._mode import Entry, Mode
-from rbdo_mdao.components._snapshot import Snapshot
+from rbdo_mdao.components.analysis._mode import Entry, Mode
+from rbdo_mdao.components.analysis._snapshot import Snapshot
 from rbdo_mdao.drivers._approximation import ACTIVE, Approximation
 from rbdo_mdao.drivers._endings import NotSolvedError
 from rbdo_mdao.reliability._estimate import Estimate

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._mode import Entry, Mode
-from rbdo_mdao.components._snapshot import Snapshot
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.analysis._mode import Entry, Mode
+from rbdo_mdao.components.analysis._snapshot import Snapshot
 from rbdo_mdao.drivers._approximation import Approximation
 from rbdo_mdao.drivers._extrapolation import Extrapolation, Wanted
 from rbdo_mdao.drivers._sequential import SequentialDriver

@@ -7,7 +7,7 @@ from numpy.linalg import norm
 from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.components._nominal import Nominal, NominalRun
+from rbdo_mdao.components.analysis._nominal import Nominal, NominalRun
 from rbdo_mdao.optimization._local_model import VANISHED, LocalModel, LocalModels, Sample
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._noise import WITHIN

@@ -12,8 +12,8 @@ from openmdao.core.driver import RecordingDebugging
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import BudgetEndedError, ConvergenceWarning
-from rbdo_mdao.components._following import following
-from rbdo_mdao.components._lookup import analyses_of, reliability_comps
+from rbdo_mdao.components.systems._following import following
+from rbdo_mdao.components.systems._lookup import analyses_of, reliability_comps
 from rbdo_mdao.drivers._approximation import Approximation
 from rbdo_mdao.drivers._design_problem import DesignProblem
 from rbdo_mdao.drivers._endings import NotSolvedError, first_order_verdict, plateau_of, why_unsolved

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.components._mode import Mode
+from rbdo_mdao.components.analysis._mode import Mode
 from rbdo_mdao.optimization._exchange import Exchange, Strategy
 from rbdo_mdao.optimization._scenario import Side, Target
 from rbdo_mdao.optimization._scenario_set import RESERVE, least

@@ -3,7 +3,7 @@
 import numpy as np
 import openmdao.api as om
 
-from rbdo_mdao.components._reliability_comp import ReliabilityComp
+from rbdo_mdao.components.systems._reliability_comp import ReliabilityComp
 from rbdo_mdao.drivers._nominal_model import NominalModel
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation.adapters._optimization import Optimization

@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 from rbdo_mdao._errors import BudgetEndedError
-from rbdo_mdao.components._verification import Verification
+from rbdo_mdao.components.results._verification import Verification
 from rbdo_mdao.drivers._endings import NotSolvedError
 from rbdo_mdao.drivers._measured import MeasuredApproximation
 from rbdo_mdao.drivers._sequential import SequentialDriver

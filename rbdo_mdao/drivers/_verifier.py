@@ -9,8 +9,8 @@ from typing import Any
 from scipy.special import ndtr
 
 from rbdo_mdao._errors import BudgetEndedError
-from rbdo_mdao.components._lookup import named_modes
-from rbdo_mdao.components._verification import Verification
+from rbdo_mdao.components.results._verification import Verification
+from rbdo_mdao.components.systems._lookup import named_modes
 from rbdo_mdao.drivers._correction import Corrected
 from rbdo_mdao.drivers._endings import NotSolvedError
 from rbdo_mdao.drivers._measured import MeasuredApproximation

@@ -4,9 +4,15 @@ import numpy as np
 import openmdao.api as om
 from numpy.typing import ArrayLike
 
-from rbdo_mdao.components._group import ReliabilityGroup
-from rbdo_mdao.probability._copulas import GaussianCopula
-from rbdo_mdao.probability._distributions import Lognormal, Normal, Truncated, Uniform, Weibull
+from rbdo_mdao.components.systems._group import ReliabilityGroup
+from rbdo_mdao.probability.dependence._copulas import GaussianCopula
+from rbdo_mdao.probability.distributions._families import (
+    Lognormal,
+    Normal,
+    Truncated,
+    Uniform,
+    Weibull,
+)
 from rbdo_mdao.problems._assembly import analysis_problem, check_choice, reliability_group
 from rbdo_mdao.problems._formula_models import Cubic, Quartic, RotatingDisk
 from rbdo_mdao.problems._structural_models import Frame, ten_bars

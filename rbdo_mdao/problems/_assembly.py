@@ -8,7 +8,7 @@ import openmdao.api as om
 from numpy.typing import ArrayLike
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._group import ReliabilityGroup
+from rbdo_mdao.components.systems._group import ReliabilityGroup
 from rbdo_mdao.evaluation.adapters._openmdao_model import OpenMDAOModel
 from rbdo_mdao.reliability._method import Method
 

@@ -6,8 +6,8 @@ import numpy as np
 import openmdao.api as om
 from numpy.typing import ArrayLike
 
-from rbdo_mdao.components._group import ReliabilityGroup
-from rbdo_mdao.probability._distributions import Lognormal, Normal, Uniform, Weibull
+from rbdo_mdao.components.systems._group import ReliabilityGroup
+from rbdo_mdao.probability.distributions._families import Lognormal, Normal, Uniform, Weibull
 from rbdo_mdao.problems._assembly import check_choice, design_problem, reliability_group
 from rbdo_mdao.problems._formula_models import (
     Cantilever,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.probability._law import Transform
+from rbdo_mdao.probability.joint._law import Transform
 
 
 def importance_factors(transform: Transform, u: Array, downhill: Array) -> Array:

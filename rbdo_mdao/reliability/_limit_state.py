@@ -12,8 +12,8 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation._cache import Cache
 from rbdo_mdao.evaluation._evaluator import Evaluator, Stencil
 from rbdo_mdao.evaluation._limits import Limits
-from rbdo_mdao.probability._law import Law
-from rbdo_mdao.probability._unknowns import Unknowns
+from rbdo_mdao.probability.joint._law import Law
+from rbdo_mdao.probability.joint._unknowns import Unknowns
 from rbdo_mdao.reliability._estimate import MAX_INDEX
 from rbdo_mdao.reliability._noise import CLEAN, Noise
 

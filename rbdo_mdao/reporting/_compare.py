@@ -13,9 +13,9 @@ import numpy as np
 import openmdao.api as om
 
 from rbdo_mdao._errors import ReliabilityWarning
-from rbdo_mdao.components._checks import check_sampling_options
-from rbdo_mdao.components._lookup import analyses_of, named_modes, reliability_comps
-from rbdo_mdao.components._owner import AnalysisOwner
+from rbdo_mdao.components.declaring._checks import check_sampling_options
+from rbdo_mdao.components.systems._lookup import analyses_of, named_modes, reliability_comps
+from rbdo_mdao.components.systems._owner import AnalysisOwner
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import DesignSpace, cost_label, cost_of, unmet_constraint
 from rbdo_mdao.evaluation._openmdao_private import scipy_result, setup_arguments

@@ -10,7 +10,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import suggest
 from rbdo_mdao._table import Table
-from rbdo_mdao.components._verification import VerifiedMode
+from rbdo_mdao.components.results._verification import VerifiedMode
 
 _WARNINGS_SHOWN = 3
 _MODE_COLUMNS = ("pf", "pf_low", "pf_high", "target", "verdict")

@@ -6,10 +6,10 @@ import numpy as np
 import openmdao.api as om
 from scipy.special import ndtr
 
-from rbdo_mdao.components._lookup import analyses_of, is_current, named_modes
-from rbdo_mdao.components._records import result_of
-from rbdo_mdao.components._result import ReliabilityResult
-from rbdo_mdao.components._verification import VerifiedMode
+from rbdo_mdao.components.results._records import result_of
+from rbdo_mdao.components.results._result import ReliabilityResult
+from rbdo_mdao.components.results._verification import VerifiedMode
+from rbdo_mdao.components.systems._lookup import analyses_of, is_current, named_modes
 from rbdo_mdao.drivers._sequential import SequentialDriver
 
 

@@ -7,13 +7,13 @@ from scipy.special import ndtr, ndtri
 
 from rbdo_mdao._arrays import Indices
 from rbdo_mdao._table import FEW
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._described import Record, means_of
-from rbdo_mdao.components._mode import Mode
-from rbdo_mdao.components._records import result_of
-from rbdo_mdao.components._result import ReliabilityResult
-from rbdo_mdao.components._verification import VerifiedMode
-from rbdo_mdao.components._worst_cases import seen_by
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.analysis._mode import Mode
+from rbdo_mdao.components.analysis._worst_cases import seen_by
+from rbdo_mdao.components.results._described import Record, means_of
+from rbdo_mdao.components.results._records import result_of
+from rbdo_mdao.components.results._result import ReliabilityResult
+from rbdo_mdao.components.results._verification import VerifiedMode
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import Response
 

@@ -7,10 +7,10 @@ import openmdao.api as om
 from openmdao.core.driver import Driver
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._described import Record
-from rbdo_mdao.components._lookup import analyses_of, margin_constraints
-from rbdo_mdao.components._mode import Mode
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.analysis._mode import Mode
+from rbdo_mdao.components.results._described import Record
+from rbdo_mdao.components.systems._lookup import analyses_of, margin_constraints
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._space import (
     DesignSpace,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import openmdao.api as om
 
-from rbdo_mdao.components._described import Record
+from rbdo_mdao.components.results._described import Record
 from rbdo_mdao.reporting import _sections as sections
 from rbdo_mdao.reporting._report_data import report_data
 from rbdo_mdao.reporting._result_plots import plot_convergence, plot_probabilities

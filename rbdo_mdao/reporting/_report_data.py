@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
-from rbdo_mdao.components import _described as described
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._described import Record
-from rbdo_mdao.components._lookup import analyses_of, named_modes, reliability_comps
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.results import _described as described
+from rbdo_mdao.components.results._described import Record
+from rbdo_mdao.components.systems._lookup import analyses_of, named_modes, reliability_comps
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.reporting._findings import findings

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from rbdo_mdao._table import FEW, Markup, Table, figures, rounded
-from rbdo_mdao.components._described import Record
+from rbdo_mdao.components.results._described import Record
 from rbdo_mdao.reporting import _sketches as sketches
 from rbdo_mdao.reporting._mode_records import TIGHTER
 

@@ -8,9 +8,9 @@ import openmdao.api as om
 from scipy.special import ndtr
 
 from rbdo_mdao._errors import suggest
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._lookup import current_analyses, named_modes
-from rbdo_mdao.components._records import result_of
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.results._records import result_of
+from rbdo_mdao.components.systems._lookup import current_analyses, named_modes
 from rbdo_mdao.drivers._space import cost_label, cost_of
 from rbdo_mdao.evaluation._openmdao_private import setup_arguments
 from rbdo_mdao.reliability._limit_state import SystemLimit

@@ -1,7 +1,7 @@
 """The three answers with which a report opens: is it safe, what does it cost, and why."""
 
 from rbdo_mdao._table import figures, rounded
-from rbdo_mdao.components._described import Record
+from rbdo_mdao.components.results._described import Record
 
 _NAMED = 3  # modes, and variables of each
 _MISSED = 2.0  # times its target, for an estimate that verifying is unlikely to overturn

@@ -7,8 +7,8 @@ import numpy as np
 import openmdao.api as om
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._checks import outer_name
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.declaring._checks import outer_name
 from rbdo_mdao.evaluation.adapters._optimization import Quantity
 from rbdo_mdao.study._takeover import Takeover
 

@@ -11,12 +11,12 @@ import openmdao.api as om
 
 from rbdo_mdao._arrays import Indices
 from rbdo_mdao._table import Table, figures
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._described import limits_of, random_inputs
-from rbdo_mdao.components._following import following
-from rbdo_mdao.components._lookup import analyses_of, is_current
-from rbdo_mdao.components._nominal import NominalRun
-from rbdo_mdao.components._snapshot import Snapshot
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.analysis._nominal import NominalRun
+from rbdo_mdao.components.analysis._snapshot import Snapshot
+from rbdo_mdao.components.results._described import limits_of, random_inputs
+from rbdo_mdao.components.systems._following import following
+from rbdo_mdao.components.systems._lookup import analyses_of, is_current
 from rbdo_mdao.drivers._forecast import SPREAD, Forecast, forecast
 from rbdo_mdao.drivers._sequential import SequentialDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver

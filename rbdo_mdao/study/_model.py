@@ -6,10 +6,10 @@ from typing import Any
 
 import openmdao.api as om
 
-from rbdo_mdao.components._analysis import Analysis, InvalidDesignError
-from rbdo_mdao.components._checks import outer_name, valid_name
-from rbdo_mdao.components._group import ReliabilityGroup
-from rbdo_mdao.components._statements import Statements
+from rbdo_mdao.components.analysis._analysis import Analysis, InvalidDesignError
+from rbdo_mdao.components.declaring._checks import outer_name, valid_name
+from rbdo_mdao.components.declaring._statements import Statements
+from rbdo_mdao.components.systems._group import ReliabilityGroup
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._model import BoundModel, Model
 from rbdo_mdao.evaluation.adapters._openmdao_factory import Built

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._design_comp import DesignComp
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.systems._design_comp import DesignComp
 
 
 class NominalComp(DesignComp):

@@ -10,7 +10,8 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
-from rbdo_mdao.components._checks import (
+from rbdo_mdao.components.analysis._nominal import NominalRun
+from rbdo_mdao.components.declaring._checks import (
     as_patterns,
     check_confidence,
     check_method,
@@ -18,11 +19,10 @@ from rbdo_mdao.components._checks import (
     outer_name,
     target_index,
 )
-from rbdo_mdao.components._declarations import Declaring
-from rbdo_mdao.components._following import following
-from rbdo_mdao.components._nominal import NominalRun
-from rbdo_mdao.components._result import ReliabilityResult
-from rbdo_mdao.components._statements import Requirement
+from rbdo_mdao.components.declaring._declarations import Declaring
+from rbdo_mdao.components.declaring._statements import Requirement
+from rbdo_mdao.components.results._result import ReliabilityResult
+from rbdo_mdao.components.systems._following import following
 from rbdo_mdao.drivers._sequential import DefaultName, SequentialDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation import _openmdao_private as private

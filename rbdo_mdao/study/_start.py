@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import BudgetEndedError
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._checks import outer_name
-from rbdo_mdao.components._lookup import reliability_comps
-from rbdo_mdao.components._nominal import NominalRun
-from rbdo_mdao.components._snapshot import Snapshot
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.analysis._nominal import NominalRun
+from rbdo_mdao.components.analysis._snapshot import Snapshot
+from rbdo_mdao.components.declaring._checks import outer_name
+from rbdo_mdao.components.systems._lookup import reliability_comps
 from rbdo_mdao.drivers._chain import Chain
 from rbdo_mdao.drivers._space import DesignSpace, cost_of
 from rbdo_mdao.evaluation import _openmdao_private as private

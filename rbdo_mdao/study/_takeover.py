@@ -9,8 +9,13 @@ import openmdao.api as om
 from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Indices
-from rbdo_mdao.components._checks import outer_name
-from rbdo_mdao.components._statements import DeclaredMode, Requirement, SafeRange, Statements
+from rbdo_mdao.components.declaring._checks import outer_name
+from rbdo_mdao.components.declaring._statements import (
+    DeclaredMode,
+    Requirement,
+    SafeRange,
+    Statements,
+)
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._model import Request, Variable
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue

@@ -6,8 +6,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from rbdo_mdao.components._mode import Entry
-from rbdo_mdao.components._worst_cases import RIVAL, seen_by, with_rivals
+from rbdo_mdao.components.analysis._mode import Entry
+from rbdo_mdao.components.analysis._worst_cases import RIVAL, seen_by, with_rivals
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import LimitState, Response
 from rbdo_mdao.reliability.measurement._measurement import Measurement

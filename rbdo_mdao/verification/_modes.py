@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rbdo_mdao.components._analysis import Analysis
-from rbdo_mdao.components._mode import Entry, Mode
-from rbdo_mdao.components._snapshot import Snapshot
-from rbdo_mdao.components._verification import VerifiedMode
+from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.analysis._mode import Entry, Mode
+from rbdo_mdao.components.analysis._snapshot import Snapshot
+from rbdo_mdao.components.results._verification import VerifiedMode
 from rbdo_mdao.reliability._limit_state import Response, SystemLimit
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.measurement._measurement import Measurement

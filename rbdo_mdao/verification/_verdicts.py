@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from scipy.special import ndtr
 
-from rbdo_mdao.components._mode import Entry
-from rbdo_mdao.components._verification import Verdict, VerifiedMode
+from rbdo_mdao.components.analysis._mode import Entry
+from rbdo_mdao.components.results._verification import Verdict, VerifiedMode
 from rbdo_mdao.reliability.measurement._question import (
     BOUND,
     CONSTANT,

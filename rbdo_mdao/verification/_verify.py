@@ -6,10 +6,10 @@ import warnings
 import openmdao.api as om
 
 from rbdo_mdao._errors import ConvergenceWarning
-from rbdo_mdao.components._checks import check_sampling_options
-from rbdo_mdao.components._following import following
-from rbdo_mdao.components._lookup import analyses_of, current_analyses, named_modes
-from rbdo_mdao.components._verification import Verification
+from rbdo_mdao.components.declaring._checks import check_sampling_options
+from rbdo_mdao.components.results._verification import Verification
+from rbdo_mdao.components.systems._following import following
+from rbdo_mdao.components.systems._lookup import analyses_of, current_analyses, named_modes
 from rbdo_mdao.protocols import Surrogate
 from rbdo_mdao.reliability.measurement._question import Effort
 from rbdo_mdao.verification._modes import check_size, verify_modes

@@ -3,8 +3,8 @@ import warnings
 import pytest
 
 from rbdo_mdao._arrays import Layout
-from rbdo_mdao.probability._distributions import as_distribution
-from rbdo_mdao.probability._law import Law
+from rbdo_mdao.probability.distributions._families import as_distribution
+from rbdo_mdao.probability.joint._law import Law
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ from scipy import special, stats
 import rbdo_mdao as rb
 from rbdo_mdao.chaos._basis import Basis
 from rbdo_mdao.chaos._terms import count_terms, terms
-from rbdo_mdao.probability._dependence import Correlation, Coupling
-from rbdo_mdao.probability._joint import Joint
+from rbdo_mdao.probability.dependence._samples import Joint
+from rbdo_mdao.probability.dependence._statements import Correlation, Coupling
 
 
 def departure(basis, x, weights=None):

@@ -9,7 +9,7 @@ from rbdo_mdao.chaos._basis import Basis
 from rbdo_mdao.chaos._fit import fit, fit_best
 from rbdo_mdao.chaos._sensitivity import sensitivities
 from rbdo_mdao.chaos._terms import terms
-from rbdo_mdao.probability._dependence import Correlation
+from rbdo_mdao.probability.dependence._statements import Correlation
 
 
 def normals(count, size, seed=0):

@@ -8,15 +8,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import log_ndtr, ndtr
 
-from rbdo_mdao.probability._copulas import (
+from rbdo_mdao.probability.dependence._copulas import (
     ClaytonCopula,
     FrankCopula,
     GaussianCopula,
     GumbelCopula,
     StudentCopula,
 )
-from rbdo_mdao.probability._dependence import Correlation, Coupling
-from rbdo_mdao.probability._distributions import (
+from rbdo_mdao.probability.dependence._statements import Correlation, Coupling
+from rbdo_mdao.probability.distributions._families import (
     Beta,
     Exponential,
     Gamma,

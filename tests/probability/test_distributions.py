@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.special import log_ndtr, ndtr
 
-from rbdo_mdao.probability._distributions import (
+from rbdo_mdao.probability.distributions._families import (
     Beta,
     Exponential,
     Gamma,

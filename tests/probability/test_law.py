@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from rbdo_mdao.probability._distributions import (
+from rbdo_mdao.probability.distributions._families import (
     Beta,
     Exponential,
     Gumbel,

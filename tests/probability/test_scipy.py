@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import log_ndtr, ndtr
 
-from rbdo_mdao.probability._distributions import Normal, as_distribution
+from rbdo_mdao.probability.distributions._families import Normal, as_distribution
 
 Z = np.array([-20, -9.3, -5, -1, 0, 2, 5, 9.3, 20])[:, None]
 new_style = pytest.mark.skipif(not hasattr(stats, "make_distribution"), reason="needs SciPy 1.15")

@@ -12,8 +12,8 @@ import numpy as np
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import suggest
-from rbdo_mdao.probability._distributions import Gamma, Gumbel, Lognormal, Normal, Weibull
-from rbdo_mdao.probability._parameters import Distribution
+from rbdo_mdao.probability.distributions._families import Gamma, Gumbel, Lognormal, Normal, Weibull
+from rbdo_mdao.probability.distributions._parameters import Distribution
 from rbdo_mdao.probability.fitting._data import Data
 
 _BLOCK = 2**21

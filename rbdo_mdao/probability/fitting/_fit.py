@@ -8,11 +8,17 @@ from numpy.typing import ArrayLike
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._table import Table
-from rbdo_mdao.probability._marginals import Marginal
-from rbdo_mdao.probability._parameters import Deferred, Distribution, Rule, Values, positive
+from rbdo_mdao.probability.distributions._parameters import (
+    Deferred,
+    Distribution,
+    Rule,
+    Values,
+    positive,
+)
 from rbdo_mdao.probability.fitting._data import Data
 from rbdo_mdao.probability.fitting._families import FAMILIES, Family, family_of
 from rbdo_mdao.probability.fitting._posterior import Posterior
+from rbdo_mdao.probability.marginals._closed_forms import Marginal
 
 _TAIL = 1e-3
 _PLAUSIBLE = 0.1  # A family with this share of the best one's likelihood is not ruled out.

@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError, norm
 from scipy.special import ndtr
 
 from rbdo_mdao.evaluation._evaluator import Evaluator
-from rbdo_mdao.probability._law import Law
+from rbdo_mdao.probability.joint._law import Law
 from rbdo_mdao.reliability._limit_state import SystemLimit, sides_of
 from rbdo_mdao.reliability._method import Task
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.probability._law import Transform
+from rbdo_mdao.probability.joint._law import Transform
 from rbdo_mdao.protocols import Predictor
 from rbdo_mdao.reliability.surrogates._features import Features
 from rbdo_mdao.reliability.surrogates._runs import Frame

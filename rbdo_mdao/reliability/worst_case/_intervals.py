@@ -8,7 +8,7 @@ from numpy.linalg import norm
 from scipy.optimize import minimize
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.probability._unknowns import Unknowns
+from rbdo_mdao.probability.joint._unknowns import Unknowns
 from rbdo_mdao.reliability._limit_state import LimitState
 
 _MOST_STEPS = 25

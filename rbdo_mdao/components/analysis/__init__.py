@@ -1,0 +1,1 @@
+"""Those statements bound to a model, and answered at each design."""

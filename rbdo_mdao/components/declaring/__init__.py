@@ -1,0 +1,1 @@
+"""What a user states, before any model is built."""

@@ -1,0 +1,1 @@
+"""Correlations, copulas, fields and tables of samples."""

@@ -1,0 +1,1 @@
+"""The law of one variable, as a user declares it."""

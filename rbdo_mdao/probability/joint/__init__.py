@@ -1,0 +1,1 @@
+"""The law of all variables together, as a map from independent standard normals u."""
