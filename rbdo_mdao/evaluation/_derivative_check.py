@@ -132,11 +132,34 @@ class DerivativeCheck:
             noise |= slight & (along < _NOISES * self._noise.level(rows, ya[rows]))
         wrong = amiss & ~noise
         if not wrong.any():
+            if mismatch := self._wrong_at_start(a, _SHRINK * step, rows[~amiss], stencil):
+                return mismatch
             self._accept(rows[np.isfinite(second.error)], ya, yb)
             return None
         worst = int(np.argmax(wrong))
         gradient = self._jacobian(b, rows[[worst]])[0]
         return Mismatch(int(rows[worst]), second.actual[worst], second.predicted[worst], gradient)
+
+    def _wrong_at_start(
+        self, a: Array, step: Array, rows: Indices, stencil: Stencil
+    ) -> Mismatch | None:
+        """Of outputs that are right elsewhere, return one that is smooth at `a` and wrong there.
+
+        A model's first Jacobian may differ from all later ones, as when it learns its sparsity.
+        """
+        if not rows.size:
+            return None
+        ya, slopes = self._values(a)[rows], self._jacobian(a, rows)
+        ahead, predicted = self._values(a + step)[rows] - ya, slopes @ step
+        errors = abs(ahead - predicted) - _NOISES * self._noise.level(rows, ya)
+        off = errors > np.hypot.reduce(slopes * step, axis=1) / 2 + _ROUND_OFF / _RTOL * abs(ya)
+        # At a kink or a turning point, the way back does not undo the change.
+        off &= np.array_equal(stencil.fit(a, -step), -step)
+        if off.any():
+            off &= abs(self._values(a - step)[rows] - ya + ahead) < _CURVATURE * abs(ahead)
+        for i in np.flatnonzero(off):
+            return Mismatch(int(rows[i]), ahead[i], predicted[i], slopes[i])
+        return None
 
     def _draw_step(self, a: Array, stencil: Stencil) -> Array:
         return _LENGTH * self._draw(len(a)) * stencil.typical(a)

@@ -1,9 +1,10 @@
 """Telling a point at which a model has no answer from a bug in the model's code."""
 
+import math
 import re
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,21 @@ from rbdo_mdao.evaluation._model import Runs
 
 Failures = tuple[type[Exception], ...]
 
+
+def _domain_errors() -> Iterator[str]:
+    """Yield patterns for this Python's own wording, which changes from version to version."""
+    for function in (f for f in vars(math).values() if callable(f)):
+        for arguments in ((-2.0,), (math.inf,), (math.nan,), (-2.0, 0.5), (math.inf, 0.0)):
+            with suppress(TypeError, ArithmeticError):
+                try:
+                    function(*arguments)
+                except ValueError as error:
+                    yield re.escape(str(error).partition(", got")[0])
+
+
 # Python, SciPy and OpenMDAO report these numerical troubles with general-purpose exceptions.
 _NUMERICAL_MESSAGES = {
-    ValueError: (
-        r"math domain error|expected a \w+ input|expected a number (in range|between)"
-        r"|infs or NaNs|cannot convert float NaN"
-    ),
+    ValueError: "|".join({"infs or NaNs", *_domain_errors()}),
     TypeError: r"real number, not '?complex|can't convert complex|instances of .*'complex'",
     RuntimeError: r"[Ss]ingular|NaN entries found|not full rank|Identical rows or columns",
 }

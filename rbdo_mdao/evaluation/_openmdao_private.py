@@ -281,12 +281,16 @@ class Totals:
             driver=False,
             driver_scaling=False,
         )
+        self._is_new = True
 
     @contextmanager
     def linearized(self) -> Iterator[Product]:
         """Linearize where the model stands, and yield what multiplies by that Jacobian."""
         model, relevance = self._model, self._info.relevance
         if model._owns_approx_jac:  # Linear solves would give zeros.
+            if self._is_new and model._coloring_info.dynamic:  # The first totals are all zero.
+                self._info.compute_totals()
+            self._is_new = False
             yield partial(self._multiply, self._info.compute_totals())
             return
         # Relevance spares the components that do not lie between the inputs and the outputs.

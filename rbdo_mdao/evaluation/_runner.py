@@ -3,7 +3,9 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from time import perf_counter
 
+from rbdo_mdao._arrays import Array
 from rbdo_mdao.evaluation._dispatcher import Calls
 from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.evaluation._model import BoundModel, Model, Request
@@ -42,13 +44,24 @@ class Runner:
             self.model = self._workers = ParallelModel(
                 original, recipe, inputs, outputs, executor, journal is None, timeout
             )
+        self._live, self._timed = self.model, Calls()
         if journal is not None:
             self.model = self._journal = Journal(self.model, journal)
 
     @property
     def replayed(self) -> Calls:
         """What was asked for, and answered by the journal."""
-        return self._journal.saved if self._journal else Calls()
+        return self._journal.saved - self._timed if self._journal else Calls()
+
+    def timed(self, x: Array, *, gradient: bool) -> tuple[float, float]:
+        """Return the seconds of a real run and of its Jacobian, whatever a journal holds."""
+        began = perf_counter()
+        self._live.run(x[None])
+        ran = perf_counter()
+        if gradient:
+            self._live.jacobian(x)
+        self._timed += Calls(1, int(gradient))
+        return ran - began, (perf_counter() - ran) * gradient
 
     def watch(self, limits: Sequence[Limits]) -> None:
         """Have a journal check the model near these limits."""

@@ -1,8 +1,9 @@
 """Everything that a report says, as data."""
 
 import platform
+import sys
 from datetime import UTC, datetime
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from numbers import Real
 from typing import Any
 
@@ -154,7 +155,7 @@ def _record(prob: om.Problem) -> Record:
         )
     return {
         "written": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
-        "versions": {"python": platform.python_version()} | {n: version(n) for n in _PACKAGES},
+        "versions": {"python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
         "driver": type(prob.driver).__name__,
         "options": {name: options[name] for name in (*_OPTIMIZING, *_SAMPLING) if name in options},
         "groups": groups,
@@ -169,3 +170,10 @@ def _plain(data: Any) -> Any:
     if isinstance(data, list | tuple):
         return [*map(_plain, data)]
     return None if isinstance(data, float) and not abs(data) < 1e29 else data
+
+
+def _version(package: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:  # It is on the path, but not installed.
+        return getattr(sys.modules[package], "__version__", "not installed")

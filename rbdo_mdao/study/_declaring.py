@@ -25,11 +25,12 @@ def add_designs(
         model.add_design_var(design.name, **_bounds(design), **_options(design))
     if not takeover.designs:
         source.add_output("none")  # OpenMDAO refuses an IndepVarComp without outputs.
+    shapes = {design.name: array.shape for design, array in takeover.designs}
     for name, link in takeover.links.items():
         entries = link.entries.reshape(analysis.inputs[name].shape or 1)
-        model.connect(
-            link.design.name, f"{taker}.{outer_name(name)}", entries, flat_src_indices=True
-        )
+        # OpenMDAO reads flat indices of several axes as one array for each axis.
+        indices = np.unravel_index(entries, shapes[link.design.name] or 1)
+        model.connect(link.design.name, f"{taker}.{outer_name(name)}", indices)
 
 
 def add_responses(

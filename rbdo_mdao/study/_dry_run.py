@@ -201,7 +201,7 @@ class _Trial:
             where = evaluator.inputs.describe(x)
             self.problems.append(f"the model fails at {where}: {evaluator.why_failed(x)}")
             return
-        began, before = perf_counter(), analysis.calls
+        began, before, replayed = perf_counter(), analysis.calls, analysis.runner.replayed
         evaluator.noise.look(x, rows, stencil)
         self.seconds_per_run = (perf_counter() - began) / max((analysis.calls - before).values, 1)
         began, before = perf_counter(), analysis.calls
@@ -212,6 +212,10 @@ class _Trial:
         if spent.gradients and self.derivatives == "right":
             seconds = perf_counter() - began - spent.values * self.seconds_per_run
             self.seconds_per_gradient = max(seconds, 0.0) / spent.gradients
+        if analysis.runner.replayed != replayed:  # A journal's answers take no time.
+            point, right = analysis.variables.to_model(x[None])[0], self.derivatives == "right"
+            times = analysis.runner.timed(point, gradient=right)
+            self.seconds_per_run, self.seconds_per_gradient = times
         self._tell_of_noise()
         self._judge_limits()
 

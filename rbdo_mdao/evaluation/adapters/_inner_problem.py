@@ -15,7 +15,7 @@ from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._failures import Failures, failing_on, failure_reason, run_in_batches
 from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Request, Runs, gather
 from rbdo_mdao.evaluation.adapters._colouring import Colouring
-from rbdo_mdao.evaluation.adapters._openmdao_factory import Built
+from rbdo_mdao.evaluation.adapters._openmdao_factory import Built, has_own_run
 from rbdo_mdao.evaluation.adapters._openmdao_solvers import Solvers
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
 from rbdo_mdao.evaluation.adapters._optimization import Optimization, Quantity, selected
@@ -194,6 +194,8 @@ class InnerProblem(BoundModel):
     def _acted_on(self, sources: Iterable[str]) -> set[str]:
         """Return the outputs that these may change, through the solve too."""
         sources = list(sources)
+        if has_own_run(self._problem):  # It may compute any input from any other.
+            sources += private.independent_outputs(self._model)
         reached = private.downstream(self._model, sources)
         if any(each.source in reached for each in self._equations):
             return private.downstream(self._model, [*sources, *(q.source for q in self._unknowns)])
@@ -240,11 +242,24 @@ class InnerProblem(BoundModel):
         self.has_run = True
         try:
             with failing_on(self._failures):
-                self._model.run_solve_nonlinear()
+                self._run_model(positions, values)
             self._solvers.require_solved()
         except BaseException:
             private.clear_after_failure(self._problem)
             raise
+
+    def _run_model(self, positions: Indices, values: Array) -> None:
+        if not has_own_run(self._problem):
+            self._model.run_solve_nonlinear()  # which spares the checks of every run_model
+            return
+        self._problem.run_model()
+        lost = positions[self._vector[positions] != values]
+        for name, own in self.layout.unpack(self._in.positions).items():
+            if np.isin(own, lost).any():
+                raise ValueError(
+                    f"The Problem's own run_model sets {name!r}, so it cannot be random, designed "
+                    "or a parameter; declare what run_model computes it from."
+                )
 
     def _state(self) -> State:
         return [live.copy() for live in self._live]

@@ -54,7 +54,10 @@ def build(factory: Factory, mode: str, parent: System | None) -> Built:
     )
     notes = (lost,) if private.was_set_up(system) else ()
     problem.comm = comm
-    problem.setup(mode=mode, parent=parent)
+    # A subclass's own setup may not take these.
+    problem.setup(
+        **{k: v for k, v in [("mode", mode), ("parent", parent)] if takes(problem.setup, k)}
+    )
     return Built(problem, notes)
 
 
@@ -74,6 +77,11 @@ def finish_setup(problem: om.Problem) -> None:
         # OpenMDAO judges the mode by the model's own design variables, which play no part.
         warnings.filterwarnings("ignore", ".*Inefficient choice of derivative mode")
         problem.final_setup()
+
+
+def has_own_run(problem: om.Problem) -> bool:
+    """Return whether `run_model` does more than OpenMDAO's, as a subclass's may."""
+    return inspect.unwrap(problem.run_model).__code__ is not om.Problem.run_model.__code__
 
 
 def check_factory(factory: Any) -> None:
@@ -109,6 +117,14 @@ def check_factory(factory: Any) -> None:
             f"The model's factory is called without arguments, but needs {', '.join(needed)}; "
             "supply them with a lambda, or wrap a function of the inputs in FunctionModel."
         )
+
+
+def takes(function: Callable[..., Any], keyword: str) -> bool:
+    try:
+        inspect.signature(function).bind_partial(**{keyword: None})
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def takes_num_nodes(factory: Factory) -> bool:

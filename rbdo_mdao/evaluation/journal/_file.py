@@ -225,8 +225,9 @@ class JournalFile:
     def _check_contents(self) -> None:
         if (verdict := self._db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(" ".join(verdict.split()))
-        for number, asked, given, crc in self._db.execute(
-            "SELECT id, question, answer, crc FROM results"
+        # The texts are read too, so that damage to them shows now and not amid the study.
+        for number, asked, given, crc, *_ in self._db.execute(
+            "SELECT id, question, answer, crc, kind, reason FROM results"
         ):
             if zlib.crc32(asked + given) != crc:
                 raise sqlite3.DatabaseError(f"result {number} does not match its checksum")
@@ -236,14 +237,16 @@ class JournalFile:
         try:
             yield
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_ERROR:  # such as a missing table
+            # Such as a missing table. Text that cannot be decoded gives no code at all.
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR)
+            if code & 0xFF == sqlite3.SQLITE_ERROR:
                 raise self.refusal(f"is damaged ({error})") from None
             raise JournalError(
                 f"The journal {str(self.path)!r} cannot be used just now ({error}), but the runs "
                 "in it are intact. Free some space, allow writing or end the program that locks "
                 "it, and run again to carry on."
             ) from None
-        except (sqlite3.DatabaseError, json.JSONDecodeError, TypeError) as error:
+        except (sqlite3.DatabaseError, json.JSONDecodeError, TypeError, UnicodeError) as error:
             raise self.refusal(f"is damaged ({error})") from None
 
 

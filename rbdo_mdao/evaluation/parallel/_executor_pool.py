@@ -1,15 +1,14 @@
 """Workers that belong to the user's ``concurrent.futures.Executor``."""
 
 import os
-import pickle
 import queue
 import sys
 import threading
+import uuid
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
-import cloudpickle
-
+from rbdo_mdao.evaluation.parallel._shipping import loaded, pickled
 from rbdo_mdao.evaluation.parallel._worker import Answer, Job, Recipe, Worker
 
 _IN_FLIGHT = 512  # jobs; enough for a cluster, without a future for each of a million samples
@@ -27,18 +26,22 @@ class Parcel:
         self._content = content
         self._pickled = content if isinstance(content, bytes) else None
 
+    @property
+    def is_pickled(self) -> bool:
+        return isinstance(self._content, bytes)
+
     def open(self) -> Recipe:
         if isinstance(self._content, Recipe):
             return self._content
         try:
-            return pickle.loads(self._content)
+            return loaded(self._content)
         except Exception as error:
             raise refusal(error) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._pickled is None:
             try:
-                self._pickled = cloudpickle.dumps(self._content)
+                self._pickled = pickled(self._content, local=False)
             except Exception as error:
                 self.refusal = refusal(error)
                 raise self.refusal from error
@@ -66,7 +69,8 @@ class ExecutorPool:
 
     def submit(self, job: Job) -> None:
         try:
-            future = self._executor.submit(_do, self._parcel, job)
+            # Dask would answer a repeated job from memory, though the model may be noisy.
+            future = self._executor.submit(_do, self._parcel, job, uuid.uuid4().hex)
         except Exception as error:
             self._explain(error)
             raise
@@ -101,11 +105,11 @@ class ExecutorPool:
             ) from error
 
 
-def _do(parcel: Parcel, job: Job) -> Answer | None:
+def _do(parcel: Parcel, job: Job, _nonce: str) -> Answer | None:
     if _has_lost_a_worker():
         return None
     workers: dict[str, Worker] = vars(_thread).setdefault("workers", {})
-    worker = workers.pop(parcel.token) if parcel.token in workers else Worker(parcel.open())
+    worker = workers.pop(parcel.token, None) or Worker(parcel.open(), parcel.is_pickled)
     workers[parcel.token] = worker
     if len(workers) > _MODELS_KEPT:
         del workers[next(iter(workers))]

@@ -6,6 +6,7 @@ import uuid
 import weakref
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from math import ceil
 from numbers import Integral, Real
@@ -16,10 +17,11 @@ import openmdao.api as om
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.evaluation._model import WORKER_DIED, BoundModel, Layer, Model, Piece, Request, Runs
+from rbdo_mdao.evaluation.parallel._agreement import require_same
 from rbdo_mdao.evaluation.parallel._executor_pool import ExecutorPool
 from rbdo_mdao.evaluation.parallel._folders import files_of, scratch_root
 from rbdo_mdao.evaluation.parallel._process_pool import ProcessPool
-from rbdo_mdao.evaluation.parallel._worker import Answer, Job, Recipe
+from rbdo_mdao.evaluation.parallel._worker import Answer, Job, Recipe, Worker
 
 _JOB_SECONDS = 0.02  # Quicker runs go out several to a job, or the messages would cost more.
 _LOST_IN_A_ROW = 20  # points, after which the fault is hardly that of the points
@@ -73,7 +75,7 @@ class ParallelModel(Layer):
         resolved = self.outputs if self.shapes_known else None
         self._open(Recipe(model, inputs, outputs, resolved, files, timeout))
         self._runs_per_job = 1
-        self._lost = 0
+        self._lost, self._compared = 0, False
         self._batch: object = None
 
     def _open(self, recipe: Recipe) -> None:
@@ -101,6 +103,8 @@ class ParallelModel(Layer):
         runs, self.outputs[:] = answer.result if answer else (None, self.outputs)
         self.shapes_known = True
         self._open(replace(self._recipe, resolved=self.outputs, token=uuid.uuid4().hex))
+        if answer and runs:
+            self._compare(answer, x, runs[0][0])
         return runs
 
     def stream(self, x: Array) -> Iterator[Piece]:
@@ -116,12 +120,35 @@ class ParallelModel(Layer):
                 fitting = int(runs * self._job_seconds / max(answer.seconds, 1e-9))
                 self._runs_per_job = max(1, min(fitting, 4 * runs))
                 y, reasons = answer.result
+                self._compare(answer, job.x[0], y[0])
                 yield job.rows, y, reasons
 
     def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Iterator[tuple[int, Any]]:
         jobs = (Job("jacobian", np.array([row]), x[[row]], w) for row, w in enumerate(weights))
         for job, answer in self._do(jobs):
             yield int(job.rows[0]), _result(answer)
+
+    def _compare(self, answer: Answer, x: Array, y: Array) -> None:
+        """Repeat here the first run that has succeeded on a worker, unless that is a fork."""
+        if self._compared or not (answer.shipped and np.isfinite(y).any()):
+            return
+        own = Worker(self._recipe)  # External programs get a folder of their own here too.
+
+        def run(points: Array) -> Array:
+            with suppress(Exception):  # The model may run only where the workers are.
+                job = Job("run", np.arange(len(points)), points)
+                return (own.do(job).result if self._recipe.files else self._model.run(points))[0]
+            return np.full((1, y.size), np.nan)
+
+        passes = int(self.passes)
+        try:
+            require_same(self, run, x, y)
+        except RuntimeError:
+            self.close()
+            raise
+        finally:
+            own.stop()
+        self._compared, self.passes[()] = True, passes
 
     def _share_out(self, x: Array) -> Iterator[Job]:
         start, nodes = 0, self.points_per_run

@@ -25,6 +25,7 @@ from openmdao.api import AnalysisError
 from rbdo_mdao.evaluation._model import TIMED_OUT
 from rbdo_mdao.evaluation.parallel import _starting as starting
 from rbdo_mdao.evaluation.parallel._executor_pool import Parcel, refusal
+from rbdo_mdao.evaluation.parallel._shipping import pickled
 from rbdo_mdao.evaluation.parallel._worker import Answer, Job, Recipe, Worker
 
 _GRACE = 2.0  # seconds for a worker to tidy up before it is killed
@@ -122,7 +123,7 @@ class ProcessPool:
         """Return the recipe itself for a fork, or pickled for a new interpreter."""
         if self._unsendable is None and not starting.should_fork(self._model_has_run()):
             try:
-                return starting.pickled(self._recipe)
+                return pickled(self._recipe, local=True)
             except Exception as error:
                 self._unsendable = refusal(error)
         if self._unsendable is not None and not starting.can_fork():
@@ -138,10 +139,18 @@ def _stop(workers: list[_Process], owner: int) -> None:
     if os.getpid() != owner:  # A fork has a copy of the pool, but not its processes.
         return
     for worker in workers:
+        if sys.platform == "win32" and worker.process.pid:  # There it gets no chance to tidy up.
+            starting.end_descendants(worker.process.pid)
         worker.process.terminate()
     deadline = time.monotonic() + _GRACE
     for worker in workers:
         worker.process.join(max(deadline - time.monotonic(), 0))
+        # It may be stuck, or have died. Once it is gone, another process may be given its number.
+        pid = worker.process.pid if sys.platform != "win32" else None
+        if pid and (worker.process.is_alive() or not starting.exists(pid)):
+            starting.end_descendants(pid)
+            with suppress(OSError):
+                os.killpg(pid, signal.SIGKILL)
         worker.process.kill()
         worker.process.join()
         worker.pipe.close()
@@ -153,8 +162,10 @@ def _serve(parcel: Parcel, pipe: Connection, shared: list[tuple[int, bool]]) -> 
     gc.freeze()  # The parent's garbage may own files, which are not ours to close or delete.
     multiprocessing.current_process().daemon = False  # The model may start processes too.
     starting.cut(shared)
+    if hasattr(os, "setsid"):  # The programs that it starts can then be told from all others.
+        os.setsid()
     try:
-        worker = Worker(recipe := parcel.open())
+        worker = Worker(recipe := parcel.open(), parcel.is_pickled)
     except TypeError as error:
         pipe.recv()
         pipe.send(TypeError(str(error)))
@@ -164,6 +175,7 @@ def _serve(parcel: Parcel, pipe: Connection, shared: list[tuple[int, bool]]) -> 
         try:
             worker.stop()
         finally:
+            starting.end_descendants(os.getpid())
             os._exit(0)
 
     def leave_with_parent() -> None:

@@ -1,25 +1,21 @@
-"""How a local worker starts: as a copy of this process, or as a new interpreter.
+"""How a local worker starts, as a copy of this process or as a new interpreter, and how it ends.
 
 A copy (fork) sees everything that the script has made, picklable or not. But it shares this
 process's pipes and has none of its threads, so it is unsafe once a model has run here.
 """
 
 import gc
-import io
 import multiprocessing
 import os
-import site
+import signal
 import subprocess
 import sys
-import sysconfig
 import threading
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from pathlib import Path
 from typing import IO, Any
-
-import cloudpickle
 
 # The threads of a notebook, a debugger or this package, on which no model waits.
 _BYSTANDERS = (
@@ -32,7 +28,6 @@ _BYSTANDERS = (
     "tqdm",
     "rbdo_mdao",
 )
-_CachedFunction = type(lru_cache(abs))
 
 
 def can_fork() -> bool:
@@ -63,16 +58,6 @@ def cut(descriptors: list[tuple[int, bool]]) -> None:
         os.close(useless)
 
 
-def pickled(content: object) -> bytes:
-    """Return what a new interpreter can load without running the user's script again.
-
-    The user's own modules go by value if they can, so that what the script changed in them is kept.
-    """
-    with suppress(Exception), _by_value(_own_modules()):
-        return _dumps(content)
-    return _dumps(content)
-
-
 @contextmanager
 def script_hidden() -> Iterator[None]:
     """Keep multiprocessing from running the script again in a process that is started within."""
@@ -83,58 +68,29 @@ def script_hidden() -> Iterator[None]:
         sys.modules["__main__"] = script
 
 
-class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, obj: Any) -> Any:
-        """Send a cached function without its cache, which may hold a program's pipes."""
-        if isinstance(obj, _CachedFunction):
-            by_value = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
-            if obj.__module__ in by_value or "<locals>" in obj.__qualname__:
-                return _cached, (obj.__wrapped__, obj.cache_parameters())
-        return super().reducer_override(obj)
+def exists(pid: int) -> bool:
+    with suppress(ProcessLookupError):
+        return os.getpgid(pid) >= 0
+    return False
 
 
-def _cached(function: Any, parameters: dict[str, Any]) -> Any:
-    return lru_cache(**parameters)(function)
-
-
-def _dumps(content: object) -> bytes:
-    file = io.BytesIO()
-    _Pickler(file).dump(content)
-    return file.getvalue()
-
-
-def _own_modules() -> list[types.ModuleType]:
-    """Return the loaded Python modules that are neither installed nor part of this package."""
-    installed = (
-        *sysconfig.get_paths().values(),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-    )
-    libraries = tuple(path for path in installed if path != sysconfig.get_path("data"))
-    ours = ("__main__", "rbdo_mdao", "_rbdo_mdao_report", "openmdao")
-    return [
-        module
-        for name, module in list(sys.modules.items())
-        if name.partition(".")[0] not in ours
-        and type(module) is types.ModuleType
-        and module.__name__ == name
-        and (file := vars(module).get("__file__") or "").endswith(".py")
-        and not file.startswith(libraries)
-    ]
-
-
-@contextmanager
-def _by_value(modules: list[types.ModuleType]) -> Iterator[None]:
-    already = cloudpickle.list_registry_pickle_by_value()
-    added = [module for module in modules if module.__name__ not in already]
-    try:
-        for module in added:
-            cloudpickle.register_pickle_by_value(module)
-        yield
-    finally:
-        for module in added:
-            with suppress(ValueError):
-                cloudpickle.unregister_pickle_by_value(module)
+def end_descendants(worker: int) -> None:
+    """End the programs that a worker has started, however indirectly, but not the worker."""
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(worker)], capture_output=True)
+        return
+    # Orphans are still of its session, and those with a session of their own have their parents.
+    table = {}
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError, IndexError):
+            fields = stat.read_text(errors="replace").rpartition(")")[2].split()
+            table[int(stat.parent.name)] = {int(fields[1]), int(fields[3])}
+    family = [worker]
+    for member in family:
+        family += [pid for pid, ties in table.items() if member in ties and pid not in family]
+    for pid in family[1:]:
+        with suppress(OSError):
+            os.kill(pid, signal.SIGKILL)
 
 
 def _foreign_threads() -> bool:

@@ -70,13 +70,15 @@ class Answer:
     seconds: float = 0.0
     timed_out: bool = False
     passes: int = 0
+    #: Whether the worker got the model by pickling, and so may hold another.
+    shipped: bool = False
 
 
 class Worker:
     """One copy of the model, built for the first job."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe = recipe
+    def __init__(self, recipe: Recipe, shipped: bool = False) -> None:
+        self._recipe, self._shipped = recipe, shipped
         self._model: BoundModel | None = None
         self._scratch: Path | None = None
         self._folder: Path | None = None
@@ -89,14 +91,15 @@ class Worker:
                 begun()
                 start, model.passes[()] = time.perf_counter(), 0
                 result = _call(model, job)
-                return Answer(result, time.perf_counter() - start, passes=int(model.passes))
+                seconds = time.perf_counter() - start
+                return Answer(result, seconds, passes=int(model.passes), shipped=self._shipped)
         except Exception as error:
             if self._scratch is not None:
                 error.add_note(
                     "Each worker runs in a folder of its own. If a file is missing there, add it "
                     "or its folder to the external code's external_input_files."
                 )
-            return Answer(_portable(error))
+            return Answer(portable(error))
 
     def stop(self) -> None:
         """End the external programs, which would outlive this process, and remove their files."""
@@ -142,7 +145,7 @@ def _call(model: BoundModel, job: Job) -> Any:
         return model.jacobian(job.x[0], job.weights)
 
 
-def _portable(error: Exception) -> Exception:
+def portable(error: Exception) -> Exception:
     """Return the error in a form that keeps its meaning and its traceback when it is pickled."""
     trace = "".join(traceback.format_exception(error)).rstrip()
     try:
