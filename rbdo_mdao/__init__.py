@@ -43,7 +43,7 @@ from rbdo_mdao.probability.distributions._families import (
 from rbdo_mdao.probability.distributions._interval import Interval
 from rbdo_mdao.probability.distributions._mixture import Mixture
 from rbdo_mdao.probability.fitting._fit import Fitted, fit
-from rbdo_mdao.probability.joint._conditional import Given
+from rbdo_mdao.probability.joint._given import Given
 from rbdo_mdao.protocols import (
     Answer,
     LimitState,

@@ -28,17 +28,17 @@ class Chain:
             private.set_design(driver, space.variables.unpack(x))
             found.append(vector.copy())
         vector[:], rates = stored, np.nan_to_num(found[1] - found[0])
-        self._held = held = np.flatnonzero(rates)
-        numbers = np.rint((found[2] - found[0])[held] / rates[held]).astype(np.intp)
-        stores = sparse.csr_array((rates[held], (held, numbers)), (vector.size, count))
+        self._held = held = private.own_positions(prob.model)[moved := rates != 0]
+        numbers = np.rint((found[2] - found[0])[moved] / rates[moved]).astype(np.intp)
+        stores = sparse.csr_array((rates[moved], (held, numbers)), (ports.length, count))
         self._direct, self._of_held = stores[places], stores[held]
         self._factors = sparse.diags_array(ports.factor, shape=(analysis.layout.size, places.size))
 
         #: The width of the bounds of each input that is a design variable; otherwise 0.
         self.ranges = abs(self._factors @ self._direct) @ (space.box.upper - space.box.lower)
         designs = set(private.design_variables(prob.model).values())
-        computed = [*(private.downstream(prob.model, designs) - designs) & {*ports.sources}]
-        self._totals = computed and private.Totals(prob, computed, [*designs], lambda: None)
+        computed = sorted((private.downstream(prob.model, designs) - designs) & {*ports.sources})
+        self._totals = computed and private.Totals(prob, computed, sorted(designs))
         own = [private.output_positions(prob.model, source) for source in computed]
         self._computed = np.flatnonzero(np.isin(places, np.concatenate([places[:0], *own])))
         self._read, mode = places[self._computed], (private.setup_arguments(prob) or {})["mode"]

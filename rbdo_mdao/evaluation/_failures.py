@@ -1,6 +1,7 @@
 """Telling a point at which a model has no answer from a bug in the model's code."""
 
 import math
+import pickle
 import re
 import traceback
 from collections.abc import Callable, Iterator
@@ -71,6 +72,19 @@ def failing_on(failures: Failures) -> Iterator[None]:
         if cause is None:
             raise
         raise om.AnalysisError(f"{type(cause).__name__}: {cause}") from error
+
+
+def portable(error: Exception) -> Exception:
+    """Return the error in a form that keeps its meaning and its traceback when it is pickled."""
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:  # Such as a local class, or one whose constructor has other arguments.
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    if (reason := failure_reason(error)) and not failure_reason(copy):
+        copy = om.AnalysisError(reason)
+    copy.__notes__ = [f"On a worker:\n{trace}"]  # The trace ends with the earlier notes.
+    return copy
 
 
 def _raised_by_openmdao(error: BaseException) -> bool:

@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from math import prod
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from openmdao.core.system import System
 from openmdao.utils.units import valid_units
 
-from rbdo_mdao._arrays import Array, Indices, Layout, Shape
+from rbdo_mdao._arrays import Array, Indices, Layout, Mask, Shape
+from rbdo_mdao._errors import suggest
 
 Derivatives = Literal["auto", "model", "fd"]
 Runs = tuple[Array, dict[int, str]]
@@ -34,6 +36,27 @@ UNSOLVED_DERIVATIVES = "the model's derivatives did not converge"
 
 
 @dataclass(frozen=True)
+class Part:
+    """The entries of an array that one law makes random, and how, should they be computed."""
+
+    indices: Any = ...
+    scatter: Literal["factor", "offset"] | None = None
+
+    def of(self, name: str, shape: Shape) -> Indices:
+        """Return their positions in the flattened array."""
+        try:
+            chosen = np.atleast_1d(np.arange(prod(shape)).reshape(shape or 1)[self.indices])
+        except (IndexError, TypeError, ValueError):
+            chosen = np.zeros(0, np.intp)
+        if not chosen.size:
+            raise ValueError(
+                f"indices={self.indices!r} do not select entries of {name!r}, which has shape "
+                f"{shape}; index it as NumPy would, with a list or with om.slicer."
+            )
+        return chosen
+
+
+@dataclass(frozen=True)
 class Request:
     """A variable as the user declared it. ``shape`` is what the declaration implies, if any.
 
@@ -45,6 +68,12 @@ class Request:
     shape: Shape = ()
     val: ArrayLike | None = None
     entries: tuple[int, ...] | None = None
+    parts: tuple[Part, ...] = field(default=(), compare=False)
+
+    def meant(self, positions: Indices) -> Indices:
+        """Of the variable's positions, in its shape, return those that are random, or else all."""
+        parts = (part.of(self.name, positions.shape).ravel() for part in self.parts or [Part()])
+        return positions.ravel()[np.concatenate([*parts])]
 
 
 @dataclass(frozen=True)
@@ -65,6 +94,8 @@ class Variable:
     default: Array
     #: Whether the default is the model's own, and not a 1 for want of any.
     has_value: bool = True
+    #: Whether it is a factor on what the model computes under this name, or an offset to it.
+    computed: bool = False
 
 
 class BoundModel(ABC):
@@ -149,6 +180,10 @@ class BoundModel(ABC):
                 found = error
             yield row, found
 
+    def lacking(self, x: Array) -> Mask:
+        """Return the inputs in which it has no derivatives, and gives zeros."""
+        return np.zeros(x.size, dtype=bool)
+
     def has_gaps(self) -> bool:
         """Return whether there are stored runs that lack some of the outputs."""
         return False
@@ -201,8 +236,8 @@ class BoundModel(ABC):
         """Return the equality constraints that nothing solves, and these inputs may disturb."""
         return []
 
-    def disturbed(self, equalities: Sequence[str], x: Array) -> tuple[Runs, list[str] | None]:
-        """Run at two points, and return the equalities that differ; None if a run fails."""
+    def run_with(self, equalities: Sequence[str], x: Array) -> tuple[Runs, list[Array]]:
+        """Run at one point, and return the equalities there too, in the driver's scaling."""
         raise NotImplementedError
 
 
@@ -224,6 +259,9 @@ class Layer(BoundModel):
             raise found
         return found
 
+    def lacking(self, x: Array) -> Mask:
+        return self._model.lacking(x)
+
 
 class Model(ABC):
     """A recipe for a model. It holds no state, so that it can be bound any number of times."""
@@ -236,6 +274,12 @@ class Model(ABC):
         parent: System | None = None,
     ) -> BoundModel:
         """Build the model and resolve the requested variables against it."""
+
+    def on(self, comm: Any) -> "Model":
+        """Return the model of which each copy spans these MPI ranks."""
+        if comm.size > 1:
+            raise ValueError(f"a function runs on one rank, not on {comm.size}; give ranks=1.")
+        return self
 
     def solving(self, solve: Solve) -> "Model":
         """Return the model in which some design variables are solved for at every point."""
@@ -290,3 +334,28 @@ def resolve_input(request: Request, units: str | None, own: Array) -> Variable:
                 "in the model; give single numbers or arrays of that shape."
             )
     return Variable(request.name, units, shape, np.broadcast_to(given, shape).copy())
+
+
+def resolve_argument(request: Request, default: Any) -> Variable:
+    """Resolve a function's argument. Its default is used only as far as the declaration allows."""
+    own = np.asarray(default)
+    usable = own.dtype.kind in "biuf" and request.val is None
+    own = own if usable else np.ones(())
+    shape = request.shape or np.shape(own if request.val is None else request.val)
+    if own.shape not in ((), shape):
+        own, usable = np.ones(()), False
+    variable = resolve_input(request, request.units, np.broadcast_to(own.astype(float), shape))
+    return replace(variable, has_value=usable or request.val is not None)
+
+
+def no_input(name: str, known: Collection[str]) -> ValueError:
+    """Return the error for a name that the model lacks, with the nearest that it has."""
+    array, bracket, index = name.removesuffix("]").partition("[")
+    if bracket and array in known:
+        indices = f"om.slicer[{index}]" if {":", ","} & set(index) else f"[{index}]"
+        mend = f"For some entries of an array, write add_random({array!r}, ..., indices={indices})."
+    else:
+        mend = suggest(array, known)
+        others = [repr(n) for n in get_close_matches(array, sorted(known)) if repr(n) not in mend]
+        mend += f" Also near: {', '.join(others)}." * bool(others)
+    return ValueError(f"The model has no input {name!r}. {mend}")

@@ -20,7 +20,7 @@ from openmdao.utils.indexer import Indexer, indexer
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from rbdo_mdao._arrays import Array, Indices, Shape
+from rbdo_mdao._arrays import Array, Indices, Mask, Shape
 
 _BOUNDS_ARE_UNSCALED = hasattr(Driver, "_set_design_vars")  # since the autoscaler of 3.44
 
@@ -34,8 +34,121 @@ def output_vector(system: System) -> Array:
 
 
 def output_positions(model: om.Group, source: str) -> Indices:
-    """Return where an output, given by its absolute name, lies in the output vector."""
-    return np.arange(*model._outputs.get_range(source))
+    """Return where an output, given by its absolute name, lies in the `whole` output vector."""
+    if model.comm.size == 1:
+        return np.arange(*model._outputs.get_range(source))
+    number = model._var_allprocs_abs2idx[source]
+    return np.arange(*_Shares.of(model).starts[number : number + 2])
+
+
+def whole(model: om.Group, own: Array) -> Any:
+    """Return what indexes a vector of outputs by positions that mean the same on every MPI rank.
+
+    All ranks must read it together.
+    """
+    return own if model.comm.size == 1 else _Shared(_Shares.of(model), own)
+
+
+def own_positions(model: om.Group) -> Indices:
+    """Return the position in the `whole` vector of each entry that this rank holds."""
+    return np.arange(len(model._outputs)) if model.comm.size == 1 else _Shares.of(model).positions
+
+
+class _Shares:
+    """Which entries this rank holds, and for which of them it speaks, as others hold them too."""
+
+    def __init__(self, model: om.Group) -> None:
+        self.comm, sizes = model.comm, model._var_sizes["output"]
+        metas, rank = model._var_allprocs_abs2meta["output"], model.comm.rank
+        split = np.array([meta["distributed"] for meta in metas.values()])
+        self.starts = np.r_[0, np.where(split, sizes.sum(axis=0), sizes.max(axis=0)).cumsum()]
+        firsts = self.starts[:-1] + split * sizes[:rank].sum(axis=0)
+        self.positions = np.concatenate([*map(np.arange, firsts, firsts + sizes[rank])])
+        owners = np.array([model._owning_rank[name] for name in metas])
+        self.speaks = np.repeat(split | (owners == rank), sizes[rank])
+
+    @classmethod
+    def of(cls, model: om.Group) -> "_Shares":
+        kept = vars(model._outputs)  # which a new setup replaces
+        return kept.get("_shares") or kept.setdefault("_shares", cls(model))
+
+
+class _Shared:
+    def __init__(self, shares: _Shares, own: Array) -> None:
+        self._shares, self._own = shares, own
+
+    def __len__(self) -> int:
+        return int(self._shares.starts[-1])
+
+    def __getitem__(self, positions: Indices) -> Array:
+        at, here = self._find(positions)
+        found = np.zeros(positions.shape)
+        found[here] = np.where(self._shares.speaks[at], self._own[at], 0.0)
+        return self._shares.comm.allreduce(found)
+
+    def __setitem__(self, positions: Indices, values: Array) -> None:
+        at, here = self._find(positions)
+        self._own[at] = np.broadcast_to(values, positions.shape)[here]
+
+    def _find(self, positions: Indices) -> tuple[Indices, Mask]:
+        at = np.searchsorted(self._shares.positions, positions)
+        here = np.r_[self._shares.positions, -1][at] == positions
+        return at[here], here
+
+
+def wrap_work(system: System, around: Callable[..., Any]) -> None:
+    """Have ``around(kind, method, *arguments)`` do a system's "nonlinear" and "linear" work."""
+    methods = {
+        "nonlinear": ("_guess_nonlinear", "_solve_nonlinear", "_apply_nonlinear"),
+        "linear": ("_linearize", "_solve_linear", "_apply_linear"),
+    }
+    for kind, names in methods.items():
+        for name in names:
+            setattr(system, name, partial(around, kind, getattr(system, name)))
+    if solver := system.linear_solver:  # Its group calls this.
+        solver._linearize = partial(around, "linear", solver._linearize)
+
+
+def linear_vectors(system: System) -> tuple[Array, Array]:
+    """Return the live arrays of the changes of a system's outputs and of its residuals."""
+    return system._doutputs.asarray(), system._dresiduals.asarray()
+
+
+def unscaled_outputs(system: System) -> AbstractContextManager[None]:
+    """Return a context in which a system that is at work holds its outputs in their units."""
+    return system._unscaled_context(outputs=[system._outputs])
+
+
+def partials_in_outputs(comp: Component) -> Iterator[tuple[Array, Indices]]:
+    """Yield the live values of each partial in an output, and their places among the outputs."""
+    for (_, wrt), meta in comp._subjacs_info.items():
+        if wrt in comp._var_abs2meta["output"] and meta["val"] is not None:
+            places = np.arange(*comp._outputs.get_range(wrt))
+            if meta.get("diagonal") and np.isscalar(meta["val"]):
+                meta["val"] = np.full(places.size, meta["val"])
+            if sparse.issparse(values := meta["val"]):
+                yield values.data, places[values.tocoo().col]
+            else:
+                yield values, places if meta.get("cols") is None else places[meta["cols"]]
+
+
+def outputs_of(system: System) -> list[str]:
+    return [*system._var_allprocs_abs2meta["output"]]
+
+
+def owner_of(model: om.Group, source: str) -> tuple[Component, slice] | None:
+    """Return the component of an output and its span in this rank's vector, if it is here."""
+    if source not in model._var_abs2meta["output"]:
+        return None
+    comp = model._get_subsystem(source.rpartition(".")[0])
+    start = model._outputs.get_range(outputs_of(comp)[0])[0]
+    return comp, slice(start, start + len(comp._outputs))
+
+
+def is_approximated(model: om.Group, source: str) -> bool:
+    """Return whether a group on this rank that holds an output uses ``approx_totals``."""
+    groups = model.system_iter(include_self=True, typ=om.Group)
+    return any(g._owns_approx_jac and source in g._var_abs2meta["output"] for g in groups)
 
 
 def source_metadata(model: om.Group, source: str) -> dict[str, Any] | None:
@@ -45,7 +158,9 @@ def source_metadata(model: om.Group, source: str) -> dict[str, Any] | None:
 
 def names_of_sources(model: om.Group) -> dict[str, str]:
     """Return a promoted name for each output: its own or, if automatic, that of an input."""
-    inputs, outputs = (model.get_io_metadata(kind, ["tags"]) for kind in ("input", "output"))
+    inputs, outputs = (
+        model.get_io_metadata(kind, ["tags"], get_remote=True) for kind in ("input", "output")
+    )
     fed = model._conn_global_abs_in2out
     names = {fed[name]: meta["prom_name"] for name, meta in reversed(inputs.items())}
     return names | {name: meta["prom_name"] for name, meta in outputs.items()}
@@ -100,6 +215,8 @@ def dependence(model: om.Group, of: Indices, wrt: Indices, *ties: tuple[Indices,
 
     `of` and `wrt` have a row for each node. A tie makes its first positions depend on its second.
     """
+    if model.comm.size > 1:  # No rank knows all the partials.
+        return np.ones((of.shape[1], wrt.shape[1]), dtype=bool)
     outputs, inputs = model._outputs.asarray(), model._inputs.asarray()
     kept = outputs.copy(), inputs.copy()
     outputs[:] = np.arange(outputs.size)  # The transfers then show each input's source.
@@ -262,14 +379,18 @@ class Totals:
     ----------
     of, wrt : list of str
         Absolute names of all the outputs that will be involved.
-    check : callable
-        Called after each linear solve, to raise if that has not converged.
+    solve : callable, optional
+        Stands in for the model's ``run_solve_linear``.
     """
 
     def __init__(
-        self, problem: om.Problem, of: list[str], wrt: list[str], check: Callable[[], None]
+        self,
+        problem: om.Problem,
+        of: list[str],
+        wrt: list[str],
+        solve: Callable[[str], None] | None = None,
     ) -> None:
-        self._check = check
+        self._solve_linear = solve or problem.model.run_solve_linear
         self._model = model = problem.model
         self._of, self._wrt = list(dict.fromkeys(of)), list(dict.fromkeys(wrt))
         self._info = _TotalJacInfo(
@@ -301,18 +422,17 @@ class Totals:
 
     def _solve(self, mode: str, seeded: Indices, seeds: Iterable[Array], read: Indices) -> Array:
         model = self._model
-        given, found = model._dresiduals.asarray(), model._doutputs.asarray()
+        found, given = (whole(model, each) for each in linear_vectors(model))
         if mode == "rev":
             given, found = found, given
         self._info.mode = mode
-        products = []
+        products, (seeded, repeats) = [], np.unique(seeded, return_inverse=True)
         for seed in seeds:
             for vector in (model._dinputs, model._doutputs, model._dresiduals):
                 vector.set_val(0.0)
             size = abs(seed).max() or 1.0  # An iterative solver would take a small one for zero.
-            np.subtract.at(given, seeded, seed / size)  # OpenMDAO's residuals have this sign.
-            model.run_solve_linear(mode)
-            self._check()
+            given[seeded] = -np.bincount(repeats, seed / size)  # as OpenMDAO's residuals have it
+            self._solve_linear(mode)
             products.append(size * found[read])
         return np.array(products)
 

@@ -1,6 +1,7 @@
 """The derivatives that a model gives: kept, counted, checked, and given up if they are wrong."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -49,7 +50,8 @@ class OwnDerivatives:
             try:
                 # In one go, or every search that had its turn meanwhile would begin a check too.
                 checked = partial(self._checked_rows, x, rows, steps)
-                return self._dispatcher.lockstep.outside(checked)
+                own = self._dispatcher.lockstep.outside(checked)
+                return np.where(self._model.lacking(x), np.nan, own)
             except _UnusableDerivativesError as reason:
                 self.given_up = True
                 self._notices.warn(
@@ -63,8 +65,7 @@ class OwnDerivatives:
             return None, "the model gives none that are used"
         try:
             own = self._own_rows(x, rows)
-            with np.errstate(all="ignore"):
-                mismatch = self._check.run(x, rows, steps) if np.isfinite(own).all() else None
+            mismatch = self._mismatch(x, rows, steps) if np.isfinite(own).all() else None
         except _UnusableDerivativesError as reason:
             return False, str(reason)
         if mismatch is not None:
@@ -90,8 +91,7 @@ class OwnDerivatives:
         if self._check.trusts(y)[rows].all():
             return own
         if key not in self._undecided and np.isfinite(own).all():
-            with np.errstate(all="ignore"):
-                mismatch = self._check.run(x, rows, steps)
+            mismatch = self._mismatch(x, rows, steps)
             if mismatch is not None:
                 raise _UnusableDerivativesError(self._describe(mismatch))
         trusted = self._check.trusts(y)[rows]
@@ -104,6 +104,11 @@ class OwnDerivatives:
                     "model fails close by."
                 )
         return np.where(trusted[:, None], own, np.nan)
+
+    def _mismatch(self, x: Array, rows: Indices, steps: Stencil) -> Mismatch | None:
+        held = np.union1d(steps.counted, np.flatnonzero(self._model.lacking(x)))
+        with np.errstate(all="ignore"):
+            return self._check.run(x, rows, replace(steps, counted=held))
 
     def _kept_rows(self, x: Array, rows: Indices) -> tuple[dict[int, Array], Indices]:
         """Return the gradients that are kept one by one, and the rows that must be computed."""

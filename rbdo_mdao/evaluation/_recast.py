@@ -1,6 +1,6 @@
 """A model whose inputs are computed from other variables, or whose outputs have moving limits."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import prod
@@ -10,7 +10,7 @@ import numpy as np
 from openmdao.utils.units import is_compatible, unit_conversion
 from scipy import sparse
 
-from rbdo_mdao._arrays import Array, Indices, Layout
+from rbdo_mdao._arrays import Array, Indices, Mask
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._dispatcher import Calls
 from rbdo_mdao.evaluation._model import BoundModel, Derived, Layer, Piece, Runs, Variable
@@ -31,10 +31,13 @@ class Computed(Protocol):
 
 
 class Recast(Layer):
-    """Another bound model behind new `inputs`. Those with a name of the model's pass through.
+    """Another bound model behind new `inputs`.
 
     Parameters
     ----------
+    places
+        Where the value of each name goes in the model's inputs, be it `computed` or one of the new
+        inputs. Entries that get none keep their defaults.
     excesses
         Each adds an output: that of this position less a limit, which is another output's position
         or the name of an input, old or new.
@@ -44,25 +47,27 @@ class Recast(Layer):
         self,
         model: BoundModel,
         inputs: list[Variable],
+        places: Mapping[str, Indices],
         computed: Sequence[Computed],
         excesses: Sequence[tuple[int, int | str]],
     ) -> None:
         super().__init__(model, inputs)
         self._excesses = excesses
-        self._computed = [(each, _positions(model.layout, each.names)) for each in computed]
+        self._computed = [(each, _joined(places[n] for n in each.names)) for each in computed]
         made = {name for each in computed for name in each.names}
-        passed = [name for name in model.layout if name not in made]
-        self._passed = _positions(model.layout, passed), _positions(self.layout, passed)
-        #: What was asked for and not run, as it differed only in a limit.
+        passed = [name for name in places if name in self.layout.shapes and name not in made]
+        self._passed = _joined(places[n] for n in passed), _joined(map(self.layout.indices, passed))
+        self._defaults = model.layout.pack({each.name: each.default for each in model.inputs})
+        #: What was asked for and not run, as it differed only in what the model does not take.
         self.saved = Calls()
         self._known: Cache[tuple[Array, str]] = Cache(2**25)
         named = {limit for _, limit in excesses if isinstance(limit, str)}
-        self._has_own_limits = bool(named - set(model.layout))
+        self._has_own = bool(named - set(model.layout)) or (not made and len(passed) < len(inputs))
         self._take_outputs()
 
     def inner(self, x: Array) -> Array:
         """Return the model's own input vector for each row of x."""
-        inner = np.empty((len(x), self._model.layout.size))
+        inner = np.tile(self._defaults, (len(x), 1))
         inner[:, self._passed[0]] = x[:, self._passed[1]]
         for each, positions in self._computed:
             inner[:, positions] = each.values(x)
@@ -77,7 +82,7 @@ class Recast(Layer):
 
     def stream(self, x: Array) -> Iterator[Piece]:
         inner, new = self.inner(x), np.ones(len(x), dtype=bool)
-        few = self._has_own_limits and len(x) <= _SEARCH_BATCH
+        few = self._has_own and len(x) <= _SEARCH_BATCH
         for row in range(len(x) if few else 0):
             if old := self._known.get(point_key(inner[row])):
                 (y, reason), new[row] = old, False
@@ -90,11 +95,18 @@ class Recast(Layer):
             yield places[rows], self.outer(x[places[rows]], found), reasons
 
     def passed_over(self) -> tuple[Array, Array]:
-        if self._computed or self._has_own_limits:  # A stored run does not show the new inputs.
+        if self._computed or self._has_own:  # A stored run does not show the new inputs.
             return super().passed_over()
         inner, y = self._model.passed_over()
         x = inner[:, self._passed[0][np.argsort(self._passed[1])]]
-        return x, self.outer(x, y)
+        ours = (self.inner(x) == inner).all(axis=1)
+        return x[ours], self.outer(x[ours], y[ours])
+
+    def lacking(self, x: Array) -> Mask:
+        own = self._model.lacking(self._defaults)
+        if not own.any():
+            return np.zeros(x.size, dtype=bool)
+        return np.isnan(self._pulled(x, np.where(own, np.nan, 0.0)[None])[0])
 
     def probe(self, x: Array) -> Runs | None:
         runs = self._model.probe(self.inner(x[None])[0])
@@ -174,8 +186,8 @@ class Recast(Layer):
         _ = self._less_limits
 
 
-def _positions(layout: Layout, names: Iterable[str]) -> Indices:
-    return np.concatenate([np.zeros(0, dtype=np.intp), *map(layout.indices, names)])
+def _joined(positions: Iterable[Indices]) -> Indices:
+    return np.concatenate([np.zeros(0, dtype=np.intp), *map(np.ravel, positions)])
 
 
 def _conversion(limit: Variable, output: Variable) -> tuple[float, float]:

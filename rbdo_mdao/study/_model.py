@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import openmdao.api as om
@@ -29,7 +30,7 @@ class StudyGroup(ReliabilityGroup):
         self._built: Built | None = None
 
     def recipe(self) -> OpenMDAOModel:
-        model = as_model(self.options["model"])
+        model = self._model() if self.comm else as_model(self.options["model"])
         if not isinstance(model, OpenMDAOModel) or model._options.nodes is not None:
             raise TypeError(
                 "A ReliabilityProblem needs a factory of an OpenMDAO Problem or Group with its "
@@ -38,8 +39,10 @@ class StudyGroup(ReliabilityGroup):
         return model
 
     def setup(self) -> None:
-        self._built = self.recipe()._open(self._declared.inputs, self)
-        self.takeover = takeover = Takeover(self._built.problem, self._declared)
+        build = partial(self.recipe()._open, self._declared.inputs, self)
+        self._built = build()
+        self.takeover = takeover = Takeover(self._built, self._declared)
+        takeover.require_fixed_bounds(build)
         analysis = self._set_up_analysis()
 
         # Apart, so that OpenMDAO asks for no derivatives of those that are only there to be read.
@@ -61,7 +64,7 @@ class StudyGroup(ReliabilityGroup):
         built, self._built = self._built, None
         if built is None or not isinstance(model, OpenMDAOModel):
             return super()._bind_model(model, declared)
-        return model._bind(built, declared.inputs, declared.outputs)
+        return model._bind(built, declared.inputs, declared.outputs, self)
 
 
 class StudyModel(om.Group):

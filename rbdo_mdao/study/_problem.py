@@ -27,13 +27,12 @@ from rbdo_mdao.drivers._sequential import DefaultName, SequentialDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._evaluator import Calls
-from rbdo_mdao.evaluation._model import Request
 from rbdo_mdao.evaluation._progress import Progress
-from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
 from rbdo_mdao.optimization._optimizers import DENSE, SCIPY
 from rbdo_mdao.protocols import Method
 from rbdo_mdao.study._dry_run import DryRun, dry_run, forecast_for
 from rbdo_mdao.study._model import StudyGroup, StudyModel
+from rbdo_mdao.study._nominal_problem import nominal_problem
 from rbdo_mdao.study._start import move_to_deterministic_optimum
 
 _START_SHARE = 0.3  # of a driver's budget, that the way to the deterministic optimum may take
@@ -52,7 +51,7 @@ class ReliabilityProblem(Declaring, om.Problem):
         Returns a new Problem, set up or not, or a Group, with the optimization declared.
     driver : Driver, optional
         `VerifiedDriver` by default. Any driver will do, here or as the attribute `driver`.
-    method, executor, journal, timeout
+    method, executor, journal, timeout, ranks
         As for `ReliabilityGroup`.
     **options
         Those of ``om.Problem``, such as `reports`, and `start`: whether the first `run_driver`
@@ -88,10 +87,11 @@ class ReliabilityProblem(Declaring, om.Problem):
         journal: str | os.PathLike[str] | None = None,
         *,
         timeout: float | None = None,
+        ranks: int | None = None,
         **options: Any,
     ) -> None:
         self._group = StudyGroup(factory, method, executor, journal)
-        self._group.options["timeout"] = timeout
+        self._group.options.update({"timeout": timeout, "ranks": ranks})
         self._group.recipe()  # which refuses what is not an OpenMDAO model
         self._declared, start = self._group._declared, options.pop("start", "auto")
         super().__init__(
@@ -219,28 +219,13 @@ class ReliabilityProblem(Declaring, om.Problem):
         if private.setup_arguments(self) is None:
             raise RuntimeError("The study has no design yet; call setup first.")
         self.final_setup()
-        analysis, takeover = self._group._current_analysis(), self._group.takeover
+        analysis = self._group._current_analysis()
         design = {
             name: self.get_val(f"rel.analysis.{outer_name(name)}", units=variable.units)
             for name, variable in analysis.inputs.items()
         }
         run = NominalRun(analysis.response(analysis.variables.design(design)))
-        requests, values = (
-            self._group._statements.inputs,
-            [*analysis.variables.to_model(run.x[None])],
-        )
-        for each in takeover.solved:
-            rows = analysis.nominal[outer_name(each.name)][1][each.entries]
-            run.require(rows)
-            requests.append(Request(each.variable, entries=tuple(each.entries.tolist())))
-            values.append(run.values(rows))
-
-        prob = self._group.recipe()._open_for_user()
-        ports = Catalogue(prob, None).inputs(requests)
-        stored = np.concatenate(values) / ports.factor - ports.offset
-        private.output_vector(prob.model)[ports.positions[0]] = stored
-        prob.run_model()
-        return prob
+        return nominal_problem(self._group.recipe(), analysis, self._group.takeover, run)
 
     def _title(self, name: str) -> str:
         return name

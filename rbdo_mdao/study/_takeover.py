@@ -1,11 +1,10 @@
 """From a Problem's own optimization, and what the user adds, to the statements of a study."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import openmdao.api as om
 from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Indices
@@ -17,10 +16,13 @@ from rbdo_mdao.components.declaring._statements import (
     Statements,
 )
 from rbdo_mdao.evaluation import _openmdao_private as private
-from rbdo_mdao.evaluation._model import Request, Variable
+from rbdo_mdao.evaluation._model import Request, Variable, resolve_argument
+from rbdo_mdao.evaluation.adapters._openmdao_factory import Built
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
 from rbdo_mdao.evaluation.adapters._optimization import Optimization, Quantity, selected
+from rbdo_mdao.evaluation.adapters._rebuilt import Values, as_arguments
 
+_NUDGE = 1e-6
 _ANY_OUTPUT = " To limit any other output, call add_failure_mode(name, upper=..., pf=...)."
 
 
@@ -49,12 +51,17 @@ class Takeover:
         For each nominal output of the group, its name in the study.
     """
 
-    def __init__(self, problem: om.Problem, declared: Statements) -> None:
+    def __init__(self, built: Built, declared: Statements) -> None:
+        problem, self._defaults = built.problem, built.arguments
         self.names: dict[str, str] = {}
         self.own_driver = problem.driver
         self._model, self._declared = problem.model, declared
-        self._catalogue, own = Catalogue(problem, None), Optimization.of(problem)
-        self._catalogue.inputs(declared.inputs)  # This names one that the model lacks.
+        self._catalogue, own = Catalogue(problem, None, built.arguments), Optimization.of(problem)
+        self.is_argument = self._catalogue.is_argument
+        # This names one that the model lacks.
+        self._computed = {
+            v.name for v in self._catalogue.inputs(self._taken).variables if v.computed
+        }
         self.solved, closed = own.solved(declared.solve) if declared.solve else ([], [])
         designs = [each for each in own.variables.values() if each not in self.solved]
         self.designs = [(each, self._array_of(each)) for each in designs]
@@ -70,6 +77,34 @@ class Takeover:
         for each in self.solved:
             self._nominal(each)
 
+    def require_fixed_bounds(self, build: Callable[[Values], Built]) -> None:
+        """Refuse an argument of the factory that moves a limit, which a study reads only once."""
+        for request in self._declared.inputs:
+            if not (self.is_argument(request.name) and self.required):
+                continue
+            value = resolve_argument(request, self._defaults[request.name]).default
+            moved = {request.name: np.asarray(value + _NUDGE * np.where(value, value, 1.0))}
+            others = Optimization.of(build(as_arguments(moved)).problem).constraints
+            for each in self.required:
+                other = others[each.name]
+                if not np.array_equal([each.lower, each.upper], [other.lower, other.upper]):
+                    raise ValueError(
+                        f"The factory's {request.name!r} sets a bound of {each.name!r}, so its "
+                        "scatter would be missed. In place of require, call add_failure_mode"
+                        f"({each.name!r}, upper={request.name!r}, pf=...), or with lower=; or "
+                        "have the model constrain the ratio of the two."
+                    )
+
+    @property
+    def _taken(self) -> list[Request]:
+        """The inputs that are variables of the model."""
+        return [r for r in self._declared.inputs if not self.is_argument(r.name)]
+
+    @property
+    def _random(self) -> dict[str, Request]:
+        names = {each.name for each in self._taken}
+        return {label: each for label, each in self._declared.random.items() if each.name in names}
+
     def _array_of(self, design: Quantity) -> Variable:
         if not design.entries.size:
             raise ValueError(f"The design variable {design.name!r} is discrete; fix its value.")
@@ -84,7 +119,7 @@ class Takeover:
                 declared.parameters[name] = Request(name)
 
     def _is_requested(self, name: str) -> bool:
-        taken = self._catalogue.inputs(self._declared.inputs).positions
+        taken = self._catalogue.inputs(self._taken).positions
         return bool(np.isin(self._positions(Request(name)), taken).any())
 
     def _linked(self, design: Quantity) -> Iterator[tuple[str, Link]]:
@@ -92,20 +127,22 @@ class Takeover:
         declared, array = self._declared, private.output_positions(self._model, design.source)
         named = [(name, reference.input) for name, reference in declared.references]
         follows = [(name, to) for name, to in named if self._source_of(to) == design.source]
-        for name, request in declared.random.items():
+        for name, request in self._random.items():
+            if name != request.name and self._source_of(request.name) == design.source:
+                declared.parameters.setdefault(request.name, Request(request.name, request.units))
             if np.isin(self._positions(request), array[design.entries]).any() and not any(
                 name == each for each, _ in follows
             ):
                 raise ValueError(
                     f"{name!r} is designed, as {design.name!r}, but its distribution is fixed, so "
                     "the design would have no effect. Leave out the mean, as in Normal(cov=0.03), "
-                    f"or give the name {name!r} for a parameter of it."
+                    f"or give the name {request.name!r} for a parameter of it."
                 )
         # What is neither random nor yet a parameter becomes one.
         settable = (
             array if self._catalogue.independent_source(design.variable) else array[design.entries]
         )
-        rest = np.setdiff1d(settable, self._catalogue.inputs(declared.inputs).positions) - array[0]
+        rest = np.setdiff1d(settable, self._catalogue.inputs(self._taken).positions) - array[0]
         if rest.size:
             whole = rest.size == array.size and self._catalogue.independent_source(design.variable)
             entries = None if whole else tuple(rest.tolist())
@@ -155,13 +192,13 @@ class Takeover:
             *self._declared.parameters,
             *(each.input for _, each in self._declared.references),
         }
-        if name not in inputs:
+        if name not in inputs - self._computed:
             self._add_output(name, response)
         return replace(response, variable=name)
 
     def _stays_linear(self, constraint: Quantity) -> bool:
         """Return whether its partials lead to the design, and to nothing random or solved for."""
-        moving = [*self._declared.random.values(), *(Request(s.variable) for s in self.solved)]
+        moving = [*self._random.values(), *(Request(s.variable) for s in self.solved)]
         moved = np.concatenate([np.zeros(0, np.intp), *map(self._positions, moving)])
         wrt = np.r_[moved, *(self._positions(Request(d.variable)) for d, _ in self.designs)]
         of = self._positions(Request(constraint.variable))[constraint.entries]
@@ -182,7 +219,8 @@ class Takeover:
         self.names[outer_name(name)] = name
 
     def _positions(self, request: Request) -> Indices:
-        return self._catalogue.outputs([replace(request, units=None)]).positions[0]
+        ports = self._catalogue.outputs([replace(request, units=None)])
+        return request.meant(ports.positions[0].reshape(ports.variables[0].shape))
 
     def _source_of(self, name: str) -> str | None:
         return self._model.get_source(name) if name in self._catalogue else None

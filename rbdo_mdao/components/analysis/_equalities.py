@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rbdo_mdao._arrays import Array
 from rbdo_mdao.components.analysis._nominal import NominalRun
 from rbdo_mdao.components.analysis._variables import Variables
 from rbdo_mdao.components.declaring._statements import Statements
@@ -12,6 +13,7 @@ from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability.search._guesses import random_direction
 
 _SHORTENINGS = (1.0, -0.1)  # of the step away from the nominal point, should the model fail
+_UNDISTURBED = 1e-8  # An equality that moves less, in the driver's scaling, shows only round-off.
 
 
 class OpenEqualities:
@@ -21,7 +23,8 @@ class OpenEqualities:
         self, declared: Statements, model: BoundModel, evaluator: Evaluator, variables: Variables
     ) -> None:
         self._model, self._evaluator, self._variables = model, evaluator, variables
-        self._suspects = model.open_equalities(declared.random, declared.nominal_only)
+        taken = {each.name for each in declared.random.values()} - declared.latent
+        self._suspects = model.open_equalities(taken, declared.nominal_only)
         #: Whether a finding is an error.
         self.refusing = False
 
@@ -33,9 +36,7 @@ class OpenEqualities:
         for share in _SHORTENINGS:
             aside = response.model_inputs(share * random_direction(response.size, 0))
             x = np.array([NominalRun(response).x, aside])
-            (y, reasons), disturbed = self._model.disturbed(suspects, self._variables.to_model(x))
-            self._evaluator.adopt(x, (self._variables.from_model(x, y), reasons))
-            if disturbed is not None:
+            if (disturbed := self._disturbed(suspects, x)) is not None:
                 break
         if disturbed == []:
             return ""
@@ -50,3 +51,17 @@ class OpenEqualities:
             self._suspects = suspects
             raise ValueError(finding)
         return finding
+
+    def _disturbed(self, suspects: list[str], x: Array) -> list[str] | None:
+        """Run at two points, and return the equalities that differ; None if a run fails."""
+        found = [self._model.run_with(suspects, each) for each in self._variables.to_model(x)]
+        y, values = np.vstack([runs[0] for runs, _ in found]), [each for _, each in found]
+        reasons = {row: why for row, (runs, _) in enumerate(found) for why in runs[1].values()}
+        self._evaluator.adopt(x, (self._variables.from_model(x, y), reasons))
+        if reasons:
+            return None
+        return [
+            name
+            for name, first, second in zip(suspects, *values, strict=True)
+            if (abs(second - first) > _UNDISTURBED * np.maximum(abs(first), 1)).any()
+        ]

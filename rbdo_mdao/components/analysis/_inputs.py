@@ -10,14 +10,18 @@ from rbdo_mdao.components.declaring._checks import outer_name
 from rbdo_mdao.components.declaring._statements import Statements
 from rbdo_mdao.evaluation._model import Variable
 from rbdo_mdao.probability.distributions._parameters import Reference, role_of
-from rbdo_mdao.probability.joint._conditional import parents_of
+from rbdo_mdao.probability.joint._given import parents_of
 
 
 def collect_inputs(declared: Statements, variables: Mapping[str, Variable]) -> dict[str, Variable]:
     """Return each input with its units, shape and default, given the model's `variables`."""
     inputs = {name: replace(variables[name], has_value=True) for name in declared.parameters}
     for name, reference in declared.references:
-        wanted = _implied_input(reference, variables[name])
+        if reference.input == name and name in declared.random:  # Some entries take their array.
+            array = declared.random[name].name
+            wanted = _implied_input(reference._replace(input=array), variables[array])
+        else:
+            wanted = _implied_input(reference, variables[name])
         known = inputs.setdefault(wanted.name, wanted)
         if known.units != wanted.units and None not in (known.units, wanted.units):
             _require_same_units(known, wanted, f"the {reference.parameter} of {name!r}")
@@ -39,11 +43,17 @@ def collect_inputs(declared: Statements, variables: Mapping[str, Variable]) -> d
 def check_given(declared: Statements, variables: Mapping[str, Variable]) -> None:
     """Refuse a conditional parameter that is in other units than the variable that gives it."""
     for name, law in declared.distributions.items():
-        for parameter, parent in parents_of(law).items():
+        for parameter, given in parents_of(law).items():
             wanted = _implied_input(
-                Reference(parent, parameter, role_of(parameter)), variables[name]
+                Reference(given.name, parameter, role_of(parameter)), variables[name]
             )
-            if (known := variables.get(parent)) and known.units and wanted.units:
+            known = None if given.function else variables.get(given.name)
+            if given.name in variables and variables[given.name].computed:
+                raise ValueError(
+                    f"{name!r} cannot be given {given.name!r}, which the model computes. Give both "
+                    "a variable that is declared with latent=True, or correlate them."
+                )
+            if known and known.units and wanted.units:
                 _require_same_units(known, wanted, f"the {parameter} of {name!r}")
 
 

@@ -5,12 +5,13 @@ from math import prod
 
 import numpy as np
 
-from rbdo_mdao._arrays import Array, Layout
+from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao.components.analysis._computed import FieldValues, IntervalValue, amplitudes_of
 from rbdo_mdao.components.analysis._inputs import check_given, collect_inputs
+from rbdo_mdao.components.analysis._settling import parts_of
 from rbdo_mdao.components.declaring._statements import Statements
 from rbdo_mdao.evaluation._dispatcher import Calls
-from rbdo_mdao.evaluation._model import BoundModel, Variable
+from rbdo_mdao.evaluation._model import BoundModel, Variable, resolve_argument
 from rbdo_mdao.evaluation._recast import Computed, Recast
 from rbdo_mdao.probability.dependence._correlation import as_matrix, is_singular
 from rbdo_mdao.probability.dependence._fields import Field, modes_of_matrix
@@ -25,12 +26,12 @@ _OFF = 0.02  # By so much may the modes of a singular matrix miss any correlatio
 
 
 class Variables:
-    """Fields, intervals and limits that move all become plain variables of a recast model.
+    """Parts of arrays, fields, intervals and limits that move all become plain variables.
 
     Attributes
     ----------
     declared : dict of Variable
-        The model's inputs, and the limits that are distributions.
+        The model's inputs and their parts, and the random variables that it does not take.
     inputs : dict of Variable
         Those that a user sets, laid out as `public`. In the `layout` of p the unknowns follow them.
     passed : ndarray of int
@@ -40,6 +41,15 @@ class Variables:
     def __init__(self, statements: Statements, model: BoundModel) -> None:
         self.declared = {variable.name: variable for variable in model.inputs}
         self.declared |= _random_limits(statements, model)
+        self.declared |= {
+            n: resolve_argument(statements.random[n], None) for n in statements.latent
+        }
+        #: The array and the entries of each part.
+        self._parts: dict[str, tuple[str, Indices]] = {}
+        for array in dict.fromkeys(r.name for n, r in statements.random.items() if r.name != n):
+            for part, entries in parts_of(statements, self.declared[array]):
+                self.declared[part.name], self._parts[part.name] = part, (array, entries)
+        self._places = self._with_parts(model.layout)
         check_given(statements, self.declared)
         self.inputs = collect_inputs(statements, self.declared)
         self._shapes = shapes = {name: variable.shape for name, variable in self.declared.items()}
@@ -48,7 +58,7 @@ class Variables:
             statements.distributions, intervals, shapes, with_fits=statements.has_confidence
         )
         self.public = Layout({name: variable.shape for name, variable in self.inputs.items()})
-        self.layout = Layout(self.public.shapes | self.unknowns.layout.shapes)
+        self.layout = self._with_parts(Layout(self.public.shapes | self.unknowns.layout.shapes))
 
         singular = [
             d for d in statements.dependence if isinstance(d, Correlation) and is_singular(d.rho)
@@ -72,11 +82,13 @@ class Variables:
         behind = [r.input for n in in_fields for r in self.unknowns.distributions[n].references]
         for name, each in statements.intervals.items():
             behind += filter(None, (hidden(name), each.shift, each.scale))
-        passed = [*statements.parameters, *sorted(set(behind) - set(statements.parameters))]
+        passed = [name for name in statements.parameters if name not in self._arrays]
+        passed += [name for name in self.layout.views if name not in statements.random]
+        passed += sorted(set(behind) - set(passed))
         self.passed = np.concatenate([np.zeros(0, np.intp), *map(self.layout.indices, passed)])
         self._fields: list[FieldValues] = []
         self._recast: Recast | None = None
-        if fields or intervals or statements.excesses:
+        if fields or intervals or statements.excesses or statements.latent or self._parts:
             self._recast = self._recast_model(statements, model, random, passed, fields)
         self.model = self._recast or model
 
@@ -100,11 +112,17 @@ class Variables:
         """Return the user's model's own input vector, for each row of x."""
         return self._recast.inner(x) if self._recast else x
 
+    def by_name(self, x: Array) -> dict[str, Array]:
+        """Return the declared variables at each row of x."""
+        inner, places = self.to_model(x), self._places
+        own = {name: inner[:, places.places(name)] for name in (*places, *places.views)}
+        return self.model.layout.unpack(x) | own
+
     def from_model(self, x: Array, y: Array) -> Array:
         return self._recast.outer(x, y) if self._recast else y
 
     def as_declared(self, x: Array, shares: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Return a point, and each variable's share of something, with fields in place of modes."""
+        """Return a point, and each variable's share of something, in whole arrays and fields."""
         unpack = self.law.variables.unpack
         point, by_name = unpack(x[: self.law.size]), unpack(shares)
         for each in self._fields:
@@ -112,7 +130,22 @@ class Variables:
             squares = (each.field.modes @ point.pop(name)) ** 2 + 1e-300
             point |= each.variables.unpack(each.values(x[None])[0])
             by_name |= each.variables.unpack(by_name.pop(name).sum() * squares / squares.sum())
+        arrays = self.by_name(x[None]) if self._parts else {}
+        for label, (array, entries) in self._parts.items():
+            if point.pop(label, None) is not None:
+                point[array] = arrays[array][0]
+                shares = by_name.setdefault(array, np.zeros(point[array].shape))
+                shares.flat[entries] = by_name.pop(label)
         return point, by_name
+
+    @property
+    def _arrays(self) -> set[str]:
+        """Those that are random in part."""
+        return {array for array, _ in self._parts.values()}
+
+    def _with_parts(self, layout: Layout) -> Layout:
+        parts = ((n, array, at) for n, (array, at) in self._parts.items() if array in layout.shapes)
+        return Layout(layout.shapes, {n: layout.indices(array)[at] for n, array, at in parts})
 
     def _recast_model(
         self,
@@ -122,7 +155,8 @@ class Variables:
         passed: list[str],
         fields: list[Field],
     ) -> Recast:
-        defaults = self.layout.unpack(self.default_design)
+        p = self.default_design
+        defaults = {name: np.asarray(p[self.layout.places(name)]) for name in passed}
         inputs = [*random.values()]
         inputs += [
             self.inputs.get(n) or Variable(n, None, defaults[n].shape, defaults[n]) for n in passed
@@ -140,7 +174,9 @@ class Variables:
             (place(output), limit if isinstance(limit, str) else place(limit))
             for output, limit in statements.excesses.values()
         ]
-        return Recast(model, inputs, [*self._fields, *computed], excesses)
+        names = {*self._places, *self._places.views} - self._arrays
+        places = {name: self._places.indices(name) for name in sorted(names)}
+        return Recast(model, inputs, places, [*self._fields, *computed], excesses)
 
     def _layout_of(self, names: tuple[str, ...]) -> Layout:
         return Layout({name: self._shapes[name] for name in names})

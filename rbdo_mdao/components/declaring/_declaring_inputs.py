@@ -1,16 +1,17 @@
 """The calls by which a user says what is known of the inputs of a model."""
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import Array, Shape
 from rbdo_mdao._errors import suggest
 from rbdo_mdao.components.declaring._checks import check_name, check_units, numbers
 from rbdo_mdao.components.declaring._statements import DeclaredInterval, Statements
-from rbdo_mdao.evaluation._model import Request
+from rbdo_mdao.evaluation._model import Part, Request, no_input
 from rbdo_mdao.probability.dependence._copulas import Copula
 from rbdo_mdao.probability.dependence._fields import Field, modes_of_kernel
 from rbdo_mdao.probability.dependence._samples import Joint
@@ -19,6 +20,8 @@ from rbdo_mdao.probability.distributions._affine import Affine
 from rbdo_mdao.probability.distributions._families import Normal, as_distribution
 from rbdo_mdao.probability.distributions._interval import Interval
 from rbdo_mdao.probability.distributions._parameters import Distribution
+
+_SHOWN = 6  # indices in a label
 
 
 class DeclaringInputs:
@@ -31,8 +34,11 @@ class DeclaringInputs:
         units: str | None = None,
         shift: str | None = None,
         scale: str | None = None,
+        *,
+        indices: Any = None,
+        latent: bool = False,
     ) -> None:
-        """Make an independent variable of the model random.
+        """Make a variable of the model random, or a keyword argument of its factory.
 
         Parameters
         ----------
@@ -41,22 +47,35 @@ class DeclaringInputs:
         distribution : Distribution, SciPy distribution, gaussian_kde or Interval
             A parameter given as a string becomes an input of this system. With `std` or `cov`
             but no `mean`, the mean is an input of the variable's own name, at the model's value.
+            A variable that the model computes takes such a law only, and scatters about its
+            computed value for everything that reads it.
         units : str, optional
             Units of the distribution; the model's own by default.
         shift, scale : str, optional
             Names of inputs of this system: the variable is ``shift + scale * x``.
+        indices : sequence of int, slice or om.slicer, optional
+            The entries that scatter; the others stay as the model or the design has them. Several
+            calls may share an array.
+        latent : bool
+            Whether the model does not take it. It then serves as a `Given` or as a limit.
         """
-        owner = f"Random variable {self._unused_variable(name)!r}"
-        check_units(units, owner)
+        label = self._unused_label(name, indices, units)
+        owner = f"Random variable {label!r}"
+        if latent and indices is not None:
+            raise ValueError(f"{owner} is latent, so it is in no array; leave out indices.")
         if isinstance(distribution, Interval):
             for each in (each for each in (shift, scale) if each is not None):
                 check_name(each, "a shift or a scale")
-            self._declared.random[name] = Request(name, units, distribution.lower.shape)
-            self._declared.intervals[name] = DeclaredInterval(distribution, shift, scale)
-            return
-        law = law_of(name, distribution, owner, shift, scale)
-        self._declared.random[name] = Request(name, units, law.shape)
-        self._declared.distributions[name] = law
+            request = _request(name, units, distribution.lower.shape, indices, None)
+            self._declared.intervals[label] = DeclaredInterval(distribution, shift, scale)
+        else:
+            law = self._declared.distributions[label] = law_of(
+                name, distribution, owner, shift, scale
+            )
+            request = _request(name, units, law.shape, indices, law._scatter_about(name))
+        self._declared.random[label] = request
+        if latent:
+            self._declared.latent.add(name)
 
     def add_random_field(
         self,
@@ -68,6 +87,7 @@ class DeclaringInputs:
         *,
         kept: float = 0.999,
         units: str | None = None,
+        indices: Any = None,
     ) -> None:
         """Make an array of the model a random field, or a random process in time.
 
@@ -75,7 +95,7 @@ class DeclaringInputs:
 
         Parameters
         ----------
-        name, distribution, units
+        name, distribution, units, indices
             As for `add_random`. Every entry keeps this distribution exactly.
         coordinates : array_like
             One number, or one row, for each entry.
@@ -87,17 +107,19 @@ class DeclaringInputs:
         kept : float
             The share of every entry's variance that the modes must hold.
         """
-        owner = f"Random field {self._unused_variable(name)!r}"
+        label = self._unused_label(name, indices, units)
+        owner = f"Random field {label!r}"
         law = law_of(name, distribution, owner)
-        check_units(units, owner)
         try:
             modes = modes_of_kernel(coordinates, length, kernel, kept)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{owner}: {error}") from None
-        shape = np.shape(coordinates)
-        self._declared.random[name] = Request(name, units, law.shape or shape[:-1] or shape)
-        self._declared.distributions[name] = law
-        self._declared.fields.append(Field([name], modes))
+        shape = law.shape or np.shape(coordinates)[:-1] or np.shape(coordinates)
+        self._declared.random[label] = _request(
+            name, units, shape, indices, law._scatter_about(name)
+        )
+        self._declared.distributions[label] = law
+        self._declared.fields.append(Field([label], modes))
 
     def add_parameter(
         self, name: str, val: ArrayLike | None = None, units: str | None = None
@@ -114,6 +136,7 @@ class DeclaringInputs:
             Units of the input; the model's own by default.
         """
         owner = f"Parameter {self._unused_variable(name)!r}"
+        self._require_same_units(name, units)
         value = None if val is None else numbers(val, "val", owner)
         shape = () if value is None else value.shape
         self._declared.parameters[name] = Request(name, check_units(units, owner), shape, value)
@@ -164,7 +187,7 @@ class DeclaringInputs:
         for name in set(units) - set(names):
             raise ValueError(f"add_joint: units names {name!r}. {suggest(name, names)}")
         for name in names:
-            check_units(units.get(name), f"Random variable {self._unused_variable(name)!r}")
+            self._unused_label(name, None, units.get(name))
         if not (shift or scale) and (normal := _as_normal(distribution, len(names))):
             for name, mean, std in zip(names, *normal[:2], strict=True):
                 self.add_random(name, Normal(mean=mean, std=std), units.get(name))
@@ -177,6 +200,30 @@ class DeclaringInputs:
         shape = (columns,) if len(names) == 1 and columns > 1 else ()
         self._declared.random |= {name: Request(name, units.get(name), shape) for name in names}
         self._declared.joints.append(joint)
+
+    def _unused_label(self, name: str, indices: Any, units: str | None) -> str:
+        """Return what a new random variable is called. Some entries may be of a parameter."""
+        if indices is None or not isinstance(name, str):
+            label = self._unused_variable(name)
+            if (first := self._declared.labels(name)[0]) != name:
+                raise ValueError(
+                    f"{first!r} is already random; give indices for the other entries."
+                )
+        else:
+            label = f"{name}[{_as_typed(indices)}]"
+            for taken in {name, label} & set(self._declared.random):
+                raise ValueError(f"{taken!r} is already random; declare each entry once.")
+            self._require_same_units(name, units)
+        check_units(units, f"Random variable {label!r}")
+        return label
+
+    def _require_same_units(self, name: str, units: str | None) -> None:
+        for each in (*self._declared.random.values(), *self._declared.parameters.values()):
+            if each.name == name and each.units != units:
+                raise ValueError(
+                    f"{name!r} is declared with units={each.units!r} and with units={units!r}; "
+                    "give all entries of an array the same."
+                )
 
     def _unused_variable(self, name: str) -> str:
         if not isinstance(name, str):
@@ -200,8 +247,28 @@ def law_of(
     except (TypeError, ValueError) as error:
         raise type(error)(f"{owner}: {error}") from None
     for reference in law.references:
+        if reference.input == name and name.endswith("]"):
+            raise no_input(name, [name.partition("[")[0]])
         check_name(reference.input, f"the input for the {reference.parameter} of {name!r}")
     return law
+
+
+def _request(name: str, units: str | None, shape: Shape, indices: Any, scatter: Any) -> Request:
+    if indices is None:
+        return Request(name, units, shape, parts=(Part(..., scatter),))
+    return Request(name, units, parts=(Part(deepcopy(indices), scatter),))
+
+
+def _as_typed(indices: Any) -> str:
+    """Return indices as they stand between brackets; a long list is abridged."""
+    if isinstance(indices, tuple):
+        return ", ".join(_as_typed(e).join("[]" if np.ndim(e) else ("", "")) for e in indices)
+    if isinstance(indices, slice):
+        ends = (indices.start, indices.stop, indices.step)
+        return ":".join("" if end is None else str(end) for end in ends).removesuffix(":")
+    listed = [*map(str, np.ravel(indices))]
+    shown = listed if len(listed) <= _SHOWN else [*listed[: _SHOWN - 2], "...", listed[-1]]
+    return ", ".join(shown).replace("Ellipsis", "...")
 
 
 def _as_normal(law: Any, count: int) -> tuple[Array, Array, Array] | None:

@@ -1,7 +1,7 @@
 """The records of what a user states about a reliability problem, before any model is built."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -106,7 +106,11 @@ class DeclaredInterval:
 @dataclass
 class Statements:
     distributions: dict[str, Distribution] = field(default_factory=dict)
+    #: Some entries of an array go by a label, such as ``load[1]``, and request the whole of it.
     random: dict[str, Request] = field(default_factory=dict)
+    #: The random variables that the model does not take, and those of its own that it computes.
+    latent: set[str] = field(default_factory=set)
+    computed: set[str] = field(default_factory=set)
     parameters: dict[str, Request] = field(default_factory=dict)
     dependence: list[Correlation | Coupling] = field(default_factory=list)
     joints: list[Joint] = field(default_factory=list)
@@ -153,7 +157,7 @@ class Statements:
     @property
     def excesses(self) -> dict[tuple[Request, str], tuple[Request, Request | str]]:
         """Each output with each variable that limits it: an input by name, or another output."""
-        inputs = {*self.random, *self.parameters, *self.limits}
+        inputs = {*(each.name for each in self.inputs), *self.latent, *self.limits} - self.computed
         return {
             (each.output, bound): (each.output, bound if bound in inputs else Request(bound))
             for mode in self.modes.values()
@@ -177,8 +181,18 @@ class Statements:
 
     @property
     def inputs(self) -> list[Request]:
-        """The model's input vector."""
-        return [*self.random.values(), *self.parameters.values()]
+        """The model's input vector, with each array once."""
+        found: dict[str, Request] = {}
+        for each in (*self.random.values(), *self.parameters.values()):
+            parts = found[each.name].parts + each.parts if each.name in found else each.parts
+            found[each.name] = replace(each, parts=parts)
+        return [each for name, each in found.items() if name not in self.latent]
+
+    def labels(self, name: str) -> list[str]:
+        """Return the random variables that are entries of an array, or else the name itself."""
+        if name in self.random:
+            return [name]
+        return [label for label, each in self.random.items() if each.name == name] or [name]
 
     @property
     def outputs(self) -> list[Request]:
@@ -203,7 +217,8 @@ class Statements:
         if not (self.modes or self.moments):
             call = "require or add_failure_mode" if self.nominal else "add_failure_mode"
             raise ValueError(f"there is nothing to analyse; call {call} before setup.")
-        for name in (name for dependence in self.dependence for name in dependence.names):
+        named = (name for dependence in self.dependence for name in dependence.names)
+        for name in (label for each in named for label in self.labels(each)):
             if name in self.random and name not in self.distributions:
                 kind = "an interval" if name in self.intervals else "a joint law"
                 raise ValueError(f"{name!r} has {kind}, so it cannot be in another dependence.")

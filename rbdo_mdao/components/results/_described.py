@@ -31,7 +31,10 @@ def random_inputs(analysis: Analysis, response: Response) -> Iterator[Record]:
     entries = sum(each.default.size for each in variables.declared.values())
     count = 2 ** int(np.log2(np.clip(_NUMBERS // entries, *_SAMPLES)))
     u = _stratified(count, response.size)
-    samples, means = by_variable(analysis, response.model_inputs(u)), means_of(analysis, response)
+    samples, means = (
+        analysis.variables.by_name(response.model_inputs(u)),
+        means_of(analysis, response),
+    )
     for name in (*declared.random, *declared.limits):
         own = samples[name].reshape(count, -1)
         low, high = np.quantile(own, [0.01, 0.99], axis=0)
@@ -61,13 +64,7 @@ def _stratified(count: int, size: int) -> Array:
 
 def means_of(analysis: Analysis, response: Response) -> dict[str, Array]:
     """Return each declared variable's value in the nominal run."""
-    return {n: v[0] for n, v in by_variable(analysis, NominalRun(response).x[None]).items()}
-
-
-def by_variable(analysis: Analysis, x: Array) -> dict[str, Array]:
-    """Return the declared variables at each row of an evaluator's inputs."""
-    own = analysis.runner.original.layout.unpack(analysis.variables.to_model(x))
-    return analysis.evaluator.inputs.unpack(x) | own
+    return {n: v[0] for n, v in analysis.variables.by_name(NominalRun(response).x[None]).items()}
 
 
 def dependence_of(analysis: Analysis) -> Iterator[Record]:
@@ -130,6 +127,9 @@ def _law(analysis: Analysis, name: str) -> str:
         each = declared.intervals[name]
         scale, shift = f"{each.scale} * " * bool(each.scale), f"{each.shift} + " * bool(each.shift)
         return f"{shift}{scale}{each.interval!r}, at its worst"
+    if name in declared.random and declared.random[name].name in declared.computed:
+        law = declared.distributions[name]
+        return f"its computed value {'*' if 'cov' in law._given else '+'} {law!r}"
     return repr(declared.distributions[name]) if name in declared.distributions else "joint samples"
 
 

@@ -30,6 +30,9 @@ class ReliabilityGroup(AnalysisOwner, om.Group):
         A file that keeps every finished run, from which a restart carries on.
     timeout : float, optional
         Seconds after which a run is ended, and counts as failed. Runs then go to a local worker.
+    ranks : int, optional
+        Under MPI, each copy of the model gets so many of the group's ranks, and the copies share
+        the runs. A factory that takes ``comm`` is given theirs.
 
     Notes
     -----

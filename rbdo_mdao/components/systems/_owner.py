@@ -9,6 +9,7 @@ from typing import Any
 import openmdao.api as om
 
 from rbdo_mdao.components.analysis._analysis import Analysis
+from rbdo_mdao.components.analysis._settling import settled
 from rbdo_mdao.components.declaring._checks import check_method
 from rbdo_mdao.components.declaring._declarations import Declaring
 from rbdo_mdao.components.declaring._statements import Statements
@@ -19,10 +20,11 @@ from rbdo_mdao.evaluation._model import BoundModel, Model
 from rbdo_mdao.evaluation._openmdao_private import SetupScope
 from rbdo_mdao.evaluation._runner import Runner
 from rbdo_mdao.evaluation.adapters._openmdao_model import as_model
+from rbdo_mdao.evaluation.parallel._copies import check_ranks, share_of
 from rbdo_mdao.evaluation.parallel._model import check_executor, check_timeout
 from rbdo_mdao.reliability._method import Method
 
-_OPTIONS = ("model", "method", "executor", "journal", "timeout")
+_OPTIONS = ("model", "method", "executor", "journal", "timeout", "ranks")
 
 
 class AnalysisOwner(Declaring, SetupScope):
@@ -30,6 +32,7 @@ class AnalysisOwner(Declaring, SetupScope):
 
     options: om.OptionsDictionary
     pathname: str
+    comm: Any
 
     def __init__(
         self,
@@ -87,6 +90,13 @@ class AnalysisOwner(Declaring, SetupScope):
             recordable=False,
             check_valid=lambda _, timeout: check_timeout(timeout),
             desc="Seconds after which a run on a local worker is ended, and counts as failed.",
+        )
+        self.options.declare(
+            "ranks",
+            default=None,
+            recordable=False,
+            check_valid=lambda _, ranks: check_ranks(ranks),
+            desc="Under MPI, the number of ranks that each copy of the model gets.",
         )
 
     @property
@@ -155,15 +165,25 @@ class AnalysisOwner(Declaring, SetupScope):
     def _bind(self, declared: Statements) -> Analysis:
         """Build the model and check the declarations against it."""
         options = [self.options[name] for name in _OPTIONS]
-        given, method, executor, journal, timeout = options
+        _, method, executor, journal, timeout, ranks = options
         if self._analysis is not None:
             self._analysis.runner.close()
         try:
             declared.check_complete()
-            model = as_model(given).solving(declared.solve) if declared.solve else as_model(given)
-            original = self._bind_model(model, declared)
+            model = self._model().solving(declared.solve) if declared.solve else self._model()
+            original, asked = self._bind_model(model, declared), declared.outputs
+            declared = settled(declared, original.inputs)
+            if declared.outputs != asked:  # A limit has turned out to be computed.
+                original = self._bind_model(model, declared)
             runner = Runner(
-                original, model, declared.inputs, declared.outputs, executor, journal, timeout
+                original,
+                model,
+                declared.inputs,
+                declared.outputs,
+                executor,
+                journal,
+                timeout,
+                ranks and (self.comm, ranks),
             )
             analysis = Analysis(declared, runner, method, self.pathname or "model")
         except ValueError as error:
@@ -171,6 +191,17 @@ class AnalysisOwner(Declaring, SetupScope):
             raise
         self._bound_options = options
         return analysis
+
+    def _model(self) -> Model:
+        """Return the model, for this rank's share of the ranks."""
+        model, ranks = as_model(self.options["model"]), self.options["ranks"]
+        if ranks is None:
+            return model
+        for name in (name for name in ("executor", "timeout") if self.options[name] is not None):
+            raise ValueError(
+                f"With ranks={ranks} the script's own ranks run the model; leave out {name}."
+            )
+        return model.on(share_of(self.comm, ranks))
 
     def _bind_model(self, model: Model, declared: Statements) -> BoundModel:
         return model.bind(declared.inputs, declared.outputs, self)

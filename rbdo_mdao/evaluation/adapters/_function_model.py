@@ -26,7 +26,8 @@ from rbdo_mdao.evaluation._model import (
     Variable,
     check_step,
     check_units,
-    resolve_input,
+    no_input,
+    resolve_argument,
 )
 
 
@@ -85,7 +86,7 @@ class FunctionModel(Model):
         defaults = _match_signature(self._func, [request.name for request in inputs])
         return _BoundFunction(
             self,
-            [_input(request, defaults.get(request.name)) for request in inputs],
+            [resolve_argument(request, defaults.get(request.name)) for request in inputs],
             [self._output(request, outputs) for request in outputs],
             defaults,
         )
@@ -229,7 +230,7 @@ def _match_signature(func: Callable[..., Any], names: list[str]) -> dict[str, An
     if not any(p.kind is p.VAR_KEYWORD for p in parameters):
         for name in names:
             if name not in named:
-                raise ValueError(f"The model has no input {name!r}. {suggest(name, named)}")
+                raise no_input(name, named)
     declared = set(names)
     for name, parameter in named.items():
         if parameter.default is parameter.empty and name not in declared:
@@ -238,18 +239,6 @@ def _match_signature(func: Callable[..., Any], names: list[str]) -> dict[str, An
                 "add_parameter, or give the argument a default."
             )
     return {name: p.default for name, p in named.items() if p.default is not p.empty}
-
-
-def _input(request: Request, default: Any) -> Variable:
-    """Resolve an input. The function's default is used only as far as the declaration allows."""
-    own = np.asarray(default)
-    usable = own.dtype.kind in "biuf" and request.val is None
-    own = own if usable else np.ones(())
-    shape = request.shape or np.shape(own if request.val is None else request.val)
-    if own.shape not in ((), shape):
-        own, usable = np.ones(()), False
-    variable = resolve_input(request, request.units, np.broadcast_to(own.astype(float), shape))
-    return replace(variable, has_value=usable or request.val is not None)
 
 
 def _value(result: Any, name: str) -> Array:

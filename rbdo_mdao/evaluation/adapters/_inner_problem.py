@@ -13,16 +13,17 @@ from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._cache import Cache, point_key
 from rbdo_mdao.evaluation._failures import Failures, failing_on, failure_reason, run_in_batches
-from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Request, Runs, gather
+from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Request, Runs
 from rbdo_mdao.evaluation.adapters._colouring import Colouring
 from rbdo_mdao.evaluation.adapters._openmdao_factory import Built, has_own_run
 from rbdo_mdao.evaluation.adapters._openmdao_solvers import Solvers
 from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
 from rbdo_mdao.evaluation.adapters._optimization import Optimization, Quantity, selected
+from rbdo_mdao.evaluation.adapters._scatter import Scatter
+from rbdo_mdao.evaluation.parallel import _accord as accord
 from rbdo_mdao.evaluation.parallel._folders import external_codes
 
 _FEW = 16  # linear solves that are worth making at every point, to serve all failure modes at once
-_UNDISTURBED = 1e-8  # An equality that moves less, in the driver's scaling, shows only round-off.
 
 State = list[Array]
 """Copies of a model's inputs, outputs and residuals, since a first guess may read any of them."""
@@ -50,16 +51,19 @@ class InnerProblem(BoundModel):
         self, built: Built, options: Options, inputs: Sequence[Request], outputs: Sequence[Request]
     ) -> None:
         self._problem, self._model = built.problem, built.problem.model
-        self._catalogue = catalogue = Catalogue(self._problem, options.nodes)
+        self._catalogue = catalogue = Catalogue(self._problem, options.nodes, built.arguments)
         self._in, self._out = catalogue.inputs(inputs), catalogue.outputs(outputs)
         super().__init__(self._in.variables, self._out.variables, options.derivatives, options.step)
         self._nodes = self.points_per_run = options.nodes or 1
         self.external_codes, self.warnings = external_codes(self._problem), built.warnings
         self.has_run = self._model.iter_count > 0
         self._solvers, self._failures = Solvers(self._problem), options.failures
-        self._vector = private.output_vector(self._model)
+        self._vector = private.whole(self._model, private.output_vector(self._model))
+        self._scatter = Scatter(self._model, self._in)
+        accord.join(self._model)
         self._live = private.live_arrays(self._problem)
         self._initial = self._state()
+        self._iterates = not accord.holds(self._model, not self._solvers.nonlinear)
         self._last_solution: State | None = None
         self._standing_at = np.empty((0, self.layout.size))
 
@@ -67,7 +71,8 @@ class InnerProblem(BoundModel):
         setup = private.setup_arguments(self._problem) or {}
         self._approximate = private.approximates_totals(self._model)
         crude = self._nodes > 1 or private.uses_default_differences(self._model)
-        if (self._approximate and crude) or not setup["derivatives"]:
+        blind = not accord.holds(self._model, not self._scatter.approximated)
+        if (self._approximate and crude) or blind or not setup["derivatives"]:
             self.derivatives = "fd"
         # The direction that is trusted. It stays, since the check vouches only for what it saw.
         self._mode = options.mode if setup["mode"] == "auto" else setup["mode"]
@@ -127,31 +132,23 @@ class InnerProblem(BoundModel):
             elif "openmdao:indep_var" in meta["tags"]:
                 left = np.setdiff1d(private.output_positions(model, source), taken)
                 if left.size:
-                    yield names.get(source, source), self._initial[1][left], meta["units"]
+                    values = private.whole(model, self._initial[1])[left]
+                    yield names.get(source, source), values, meta["units"]
 
     def open_equalities(self, inputs: Collection[str], ignored: Sequence[str]) -> list[str]:
         equalities = self._optimization.equalities
         closed = [*self._equations, *selected(ignored, equalities, "nominal_only", "equality")]
-        reached = self._acted_on(map(self._model.get_source, inputs))
+        if all(name in self._catalogue for name in inputs):
+            reached = self._acted_on(map(self._model.get_source, inputs))
+        else:  # An argument of the factory may act anywhere.
+            reached = {each.source for each in equalities.values()}
         return [
             n for n, each in equalities.items() if each.source in reached and each not in closed
         ]
 
-    def disturbed(self, equalities: Sequence[str], x: Array) -> tuple[Runs, list[str] | None]:
-        pieces, states = [], []
-        for row in range(2):
-            pieces.append((np.array([row]), *self.run(x[[row]])))
-            states.append(self._vector.copy())
-        runs = gather(pieces, 2, self.output_size)
-        if runs[1]:
-            return runs, None
-
-        def differs(equality: Quantity) -> bool:
-            first, second = (state[self._positions([equality])] for state in states)
-            size = np.maximum(abs(first), 1 / abs(equality.scaler))
-            return bool((abs(second - first) > _UNDISTURBED * size).any())
-
-        return runs, [name for name in equalities if differs(self._optimization.constraints[name])]
+    def run_with(self, equalities: Sequence[str], x: Array) -> tuple[Runs, list[Array]]:
+        runs, own = self.run(x[None]), map(self._optimization.constraints.__getitem__, equalities)
+        return runs, [self._vector[self._positions([each])] * each.scaler for each in own]
 
     @cached_property
     def _optimization(self) -> Optimization:
@@ -160,8 +157,18 @@ class InnerProblem(BoundModel):
     @cached_property
     def _totals(self) -> private.Totals:
         of = [*self._out.sources, *(each.source for each in self._equations)]
-        wrt = [*self._in.sources, *(each.source for each in self._unknowns)]
-        return private.Totals(self._problem, of, wrt, self._solvers.require_differentiated)
+        wrt = [*self._in.sources, *self._scatter.sources, *(q.source for q in self._unknowns)]
+        return private.Totals(self._problem, of, wrt, self._solve_linear)
+
+    def _solve_linear(self, mode: str) -> None:
+        with accord.shared(self._model):
+            if mode == "fwd":
+                self._scatter.convert(mode)
+        with accord.shared(self._model):
+            self._model.run_solve_linear(mode)
+            self._solvers.require_differentiated()
+            if mode == "rev":
+                self._scatter.convert(mode)
 
     def _colouring(self) -> Colouring:
         """Return it for the model as linearized, since a component may find its sparsity then."""
@@ -177,9 +184,10 @@ class InnerProblem(BoundModel):
     def _product(self, own: private.Product, node: int, mode: str, seeds: Iterable[Array]) -> Array:
         """Multiply by the Jacobian in the requested units."""
         rows, columns = self._out.positions[node], self._in.positions[node]
+        given, found = self._scatter.factor, self._out.factor
         if mode == "fwd":
-            return own(mode, columns, (s / self._in.factor for s in seeds), rows) * self._out.factor
-        return own(mode, rows, (s * self._out.factor for s in seeds), columns) / self._in.factor
+            return own(mode, columns, (seed / given for seed in seeds), rows) * found
+        return own(mode, rows, (seed * found for seed in seeds), columns) / given
 
     @contextmanager
     def _linearized(self) -> Iterator[private.Product]:
@@ -213,12 +221,12 @@ class InnerProblem(BoundModel):
         count = len(x)
         padded = x if count == self._nodes else x[np.minimum(np.arange(self._nodes), count - 1)]
         self._standing_at = x[:0]
-        self._solve(padded / self._in.factor - self._in.offset)
+        self._solve(padded / self._scatter.factor - self._scatter.offset)
         y = (self._vector[self._out.positions[:count]] + self._out.offset) * self._out.factor
         finite = np.isfinite(y)
         if count > 1 and not finite.any(axis=0).all():
             raise om.AnalysisError("One point may have spoilt the others in its batch.")
-        if self._solvers.nonlinear and finite.all():
+        if self._iterates and finite.all():
             self._last_solution = self._state()
         if count == 1 or finite.all():
             self._standing_at = x.copy()
@@ -238,12 +246,14 @@ class InnerProblem(BoundModel):
         for live, kept in zip(self._live, start, strict=True):
             live[:] = kept
         self._vector[positions] = values
+        self._scatter.begin(start[1])
         self._solvers.reset()
         self.has_run = True
         try:
             with failing_on(self._failures):
                 self._run_model(positions, values)
-            self._solvers.require_solved()
+            with accord.shared(self._model):
+                self._solvers.require_solved()
         except BaseException:
             private.clear_after_failure(self._problem)
             raise
@@ -254,6 +264,7 @@ class InnerProblem(BoundModel):
             return
         self._problem.run_model()
         lost = positions[self._vector[positions] != values]
+        lost = np.setdiff1d(lost, self._in.positions[:, self._scatter.entries])
         for name, own in self.layout.unpack(self._in.positions).items():
             if np.isin(own, lost).any():
                 raise ValueError(
@@ -262,4 +273,5 @@ class InnerProblem(BoundModel):
                 )
 
     def _state(self) -> State:
-        return [live.copy() for live in self._live]
+        inputs, _, *others = (live.copy() for live in self._live)
+        return [inputs, self._scatter.removed(), *others]

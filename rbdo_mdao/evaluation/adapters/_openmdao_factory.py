@@ -11,12 +11,12 @@ from weakref import WeakSet
 
 import openmdao.api as om
 from openmdao.core.system import System
-from openmdao.utils.mpi import MPI, FakeComm
 
 from rbdo_mdao.evaluation import _openmdao_private as private
 
 Factory = Callable[..., System | om.Problem]
 
+_OURS = ("num_nodes", "comm")  # the arguments of a factory that we supply
 _systems_in_use: WeakSet[System] = WeakSet()
 
 
@@ -25,10 +25,12 @@ class Built:
     """A Problem that is set up, and what the user should know of how that went."""
 
     problem: om.Problem
+    #: The keywords that its factory takes, with the values that it was built for.
+    arguments: dict[str, Any]
     warnings: tuple[str, ...] = ()
 
 
-def build(factory: Factory, mode: str, parent: System | None) -> Built:
+def build(factory: Factory, mode: str, parent: System | None, comm: Any) -> Built:
     """Return a new copy of the model, set up as the factory left it or else by us."""
     made = factory()
     if not isinstance(made, System | om.Problem):
@@ -43,11 +45,10 @@ def build(factory: Factory, mode: str, parent: System | None) -> Built:
             "problems would share its values; build a new one in each call."
         )
     _systems_in_use.add(system)
-    # A worker's copy has no parent, and must not wait for the other ranks of COMM_WORLD.
-    comm = parent.comm if parent is not None else MPI.COMM_SELF if MPI else FakeComm()
+    arguments = _keywords(factory, system)
     problem = made if isinstance(made, om.Problem) else _around(made, comm)
     if private.setup_arguments(problem) is not None:
-        return Built(problem)
+        return Built(problem, arguments)
     lost = (
         "the factory returns a system that was set up in a Problem. Values, guesses and settings "
         "given after that setup are lost, and the defaults are used; return the Problem itself."
@@ -58,13 +59,13 @@ def build(factory: Factory, mode: str, parent: System | None) -> Built:
     problem.setup(
         **{k: v for k, v in [("mode", mode), ("parent", parent)] if takes(problem.setup, k)}
     )
-    return Built(problem, notes)
+    return Built(problem, arguments, notes)
 
 
-def build_quietly(factory: Factory, mode: str, parent: System | None) -> Built:
+def build_quietly(factory: Factory, mode: str, parent: System | None, comm: Any) -> Built:
     """Return a copy that prints, reports and records nothing, as it will run very many times."""
     with _no_reports():
-        built = build(factory, mode, parent)
+        built = build(factory, mode, parent, comm)
     for problem in private.problems_within(built.problem):
         problem.set_solver_print(-1)
         private.keep_colorings_in_memory(problem.model)
@@ -101,21 +102,18 @@ def check_factory(factory: Any) -> None:
             "The model must be a class or function that builds an OpenMDAO Group or Component or "
             f"a Problem, an OpenMDAOModel or a FunctionModel, but is {factory!r}."
         )
-    try:
-        parameters = inspect.signature(factory).parameters.values()
-    except (TypeError, ValueError):  # Some compiled functions have no signature.
-        return
     needed = [
         p.name
-        for p in parameters
+        for p in parameters_of(factory).values()
         if p.default is p.empty
         and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        and p.name != "num_nodes"
+        and p.name not in _OURS
     ]
     if needed:
         raise TypeError(
             f"The model's factory is called without arguments, but needs {', '.join(needed)}; "
-            "supply them with a lambda, or wrap a function of the inputs in FunctionModel."
+            "give them defaults or supply them with a lambda, or wrap a function of the inputs in "
+            "FunctionModel."
         )
 
 
@@ -139,6 +137,23 @@ def takes_num_nodes(factory: Factory) -> bool:
     except (KeyError, TypeError):
         return True
     return "num_nodes" in (made.model if isinstance(made, om.Problem) else made).options
+
+
+def parameters_of(factory: Factory) -> dict[str, inspect.Parameter]:
+    try:
+        return dict(inspect.signature(factory).parameters)
+    except (TypeError, ValueError):  # Some compiled functions have no signature.
+        return {}
+
+
+def _keywords(factory: Factory, system: System) -> dict[str, Any]:
+    """A factory that takes any keyword, as a System's class does, takes the system's options."""
+    parameters, found = parameters_of(factory).values(), {}
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        found = {n: v for n, v in system.options.items() if not isinstance(v, bool | str)}
+    named = (p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
+    found |= {p.name: p.default for p in named}
+    return {name: value for name, value in found.items() if name not in _OURS}
 
 
 def _around(system: System, comm: Any) -> om.Problem:

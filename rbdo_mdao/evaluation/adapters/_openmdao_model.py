@@ -1,6 +1,6 @@
 """A model given as an OpenMDAO Group, Component or Problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
 from typing import Any, Literal
@@ -8,8 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
+from openmdao.utils.mpi import MPI, FakeComm
 
-from rbdo_mdao.evaluation._failures import check_failures
+from rbdo_mdao.evaluation._failures import check_failures, failing_on
 from rbdo_mdao.evaluation._model import BoundModel, Derivatives, Model, Request, Solve, check_step
 from rbdo_mdao.evaluation.adapters._inner_problem import InnerProblem, Options
 from rbdo_mdao.evaluation.adapters._openmdao_factory import (
@@ -19,9 +20,13 @@ from rbdo_mdao.evaluation.adapters._openmdao_factory import (
     build_quietly,
     check_factory,
     finish_setup,
+    parameters_of,
     takes_num_nodes,
 )
+from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
+from rbdo_mdao.evaluation.adapters._rebuilt import Rebuilt, Values
 from rbdo_mdao.evaluation.adapters._solved_problem import SolvedProblem
+from rbdo_mdao.evaluation.parallel._accord import guarded
 
 
 class OpenMDAOModel(Model):
@@ -31,7 +36,8 @@ class OpenMDAOModel(Model):
     ----------
     factory : callable
         Returns a new Group, Component or Problem each time it is called. A class will do. A Problem
-        that is set up keeps its values, guesses and solver settings.
+        that is set up keeps its values, guesses and solver settings. Its keyword arguments may be
+        random. Under the option `ranks`, one named ``comm`` gets the ranks of this copy.
     mode : {"auto", "fwd", "rev"}
         Direction of the linear solves. Choose one if a matrix-free component has only that one. A
         Problem that was set up for one direction keeps it.
@@ -76,6 +82,12 @@ class OpenMDAOModel(Model):
             mode, derivatives, check_step(step), nodes, check_failures(failures)
         )
         self._solve: Solve | None = None
+        self._comm: Any = None
+
+    def on(self, comm: Any) -> "OpenMDAOModel":
+        model = copy(self)
+        model._comm = comm
+        return model
 
     def solving(self, solve: Solve) -> "OpenMDAOModel":
         if self._options.nodes is not None:
@@ -87,11 +99,13 @@ class OpenMDAOModel(Model):
     def bind(
         self, inputs: Sequence[Request], outputs: Sequence[Request], parent: System | None = None
     ) -> BoundModel:
-        return self._bind(self._open(inputs, parent), inputs, outputs)
+        return self._bind(self._open(inputs, parent), inputs, outputs, parent)
 
-    def _open(self, inputs: Sequence[Request], parent: System | None) -> Built:
+    def _open(
+        self, inputs: Sequence[Request], parent: System | None, arguments: Values | None = None
+    ) -> Built:
         """Return a new copy of the model, with its setup complete."""
-        new = partial(build_quietly, self._builder(), self._options.mode, parent)
+        new = partial(self._build, build_quietly, parent, arguments or {})
         built = new()
         unshaped = _shaped_by_connection(built.problem.model, inputs)
         try:
@@ -108,23 +122,51 @@ class OpenMDAOModel(Model):
             finish_setup(built.problem)
         return built
 
-    def _open_for_user(self) -> om.Problem:
+    def _open_for_user(self, arguments: Values) -> om.Problem:
         """Return a new copy that prints, reports and records as the factory has it do."""
-        problem = build(self._builder(), self._options.mode, None).problem
+        problem = self._build(build, None, arguments).problem
         finish_setup(problem)
         return problem
 
     def _bind(
-        self, built: Built, inputs: Sequence[Request], outputs: Sequence[Request]
+        self,
+        built: Built,
+        inputs: Sequence[Request],
+        outputs: Sequence[Request],
+        parent: System | None,
     ) -> BoundModel:
-        if self._solve is None:
-            return InnerProblem(built, self._options, inputs, outputs)
-        return SolvedProblem(built, self._options, inputs, outputs, self._solve)
+        catalogue = Catalogue(built.problem, None, built.arguments)
+        own = [request for request in inputs if not catalogue.is_argument(request.name)]
 
-    def _builder(self) -> Factory:
+        def bound(built: Built) -> BoundModel:
+            if self._solve is None:
+                return InnerProblem(built, self._options, own, outputs)
+            return SolvedProblem(built, self._options, own, outputs, self._solve)
+
+        def anew(arguments: Values) -> BoundModel:
+            with failing_on(self._options.failures):
+                return bound(self._open(own, parent, arguments))
+
+        if len(own) == len(inputs):
+            return bound(built)
+        return Rebuilt(bound(built), anew, inputs, built.arguments)
+
+    def _build(self, how: Callable[..., Built], parent: System | None, arguments: Values) -> Built:
+        # A worker's copy has no parent, and must not wait for the other ranks of COMM_WORLD.
+        usual = parent.comm if parent is not None else MPI.COMM_SELF if MPI else FakeComm()
+        comm, given = guarded(usual if self._comm is None else self._comm), dict(arguments)
         if self._options.nodes is not None and takes_num_nodes(self._factory):
-            return partial(self._factory, num_nodes=self._options.nodes)
-        return self._factory
+            given["num_nodes"] = self._options.nodes
+        taken = parameters_of(self._factory).get("comm")
+        if taken and (self._comm is not None or taken.default is taken.empty):
+            given["comm"] = comm
+        built = how(partial(self._factory, **given), self._options.mode, parent, comm)
+        if self._comm is not None and built.problem.comm.size != comm.size:
+            raise ValueError(
+                f"The factory has set up its Problem on {built.problem.comm.size} ranks, but "
+                f"ranks={comm.size}. Let it take comm, and pass that on: om.Problem(comm=comm)."
+            )
+        return built
 
 
 def as_model(model: Any) -> Model:
@@ -135,7 +177,7 @@ def as_model(model: Any) -> Model:
 def _shaped_by_connection(model: om.Group, inputs: Sequence[Request]) -> list[Request]:
     names = {
         alias
-        for name, meta in model.get_io_metadata("input", ["shape_by_conn"]).items()
+        for name, meta in model.get_io_metadata("input", ["shape_by_conn"], get_remote=True).items()
         if meta.get("shape_by_conn")
         for alias in (name, meta["prom_name"])
     }

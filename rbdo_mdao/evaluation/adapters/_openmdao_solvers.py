@@ -8,6 +8,7 @@ from openmdao.core.system import System
 
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._model import UNSOLVED_DERIVATIVES
+from rbdo_mdao.evaluation.parallel._accord import holds
 
 _STATE_RTOL = 1e-10  # A residual that so small a change of the states explains is round-off.
 _LINEAR_RTOL = 1e-7  # A linear solve that got this far has given the derivatives all they need.
@@ -88,9 +89,9 @@ class NonlinearWatch(SolverWatch):
             self.outermost and norm <= options["atol"] and len(earlier) < options["maxiter"] - 1
         ):
             return norm
-        round_off = 1e-15 * np.abs(private.output_vector(self.system)).max()
+        round_off = 1e-15 * np.abs(private.output_vector(self.system)).max(initial=0.0)
         gaining = not earlier or _LEAST_REDUCTION * earlier[0] < norm < 0.9 * earlier[-1]
-        return 1.001 * options["atol"] if gaining and norm > round_off else norm
+        return 1.001 * options["atol"] if holds(self.system, gaining and norm > round_off) else norm
 
     def _vouches(self) -> bool:
         options = self._solver.options
@@ -103,14 +104,14 @@ class NonlinearWatch(SolverWatch):
     def _near_enough(self) -> bool:
         """Return whether each residual is as small as the size of its terms permits."""
         states = private.output_vector(self.system).copy()
-        if not np.isfinite(states).all():
+        if not holds(self.system, np.isfinite(states).all()):
             return False
         # Unequal changes, so that their effects on a residual do not cancel.
         change = _STATE_RTOL * np.random.default_rng(0).uniform(-1, 1, len(states))
         nearby = private.residuals_at(self.system, states * (1 + change))
         residuals = private.residuals_at(self.system, states)
         floor = np.maximum(np.abs(nearby - residuals), self._solver.options["atol"])
-        return bool(np.all(np.abs(residuals) <= floor))
+        return holds(self.system, np.all(np.abs(residuals) <= floor))
 
 
 class Solvers:

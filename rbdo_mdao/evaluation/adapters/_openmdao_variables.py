@@ -1,7 +1,7 @@
 """Finding the user's names in an OpenMDAO model, with their units and shapes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openmdao.api as om
@@ -9,8 +9,13 @@ from openmdao.utils.units import is_compatible, unit_conversion
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._errors import suggest
-from rbdo_mdao.evaluation._model import Request, Variable, check_units, resolve_input
-from rbdo_mdao.evaluation._openmdao_private import output_vector, source_metadata
+from rbdo_mdao.evaluation._model import Request, Variable, check_units, no_input, resolve_input
+from rbdo_mdao.evaluation._openmdao_private import (
+    output_vector,
+    own_positions,
+    source_metadata,
+    whole,
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class Ports:
         Places in the output vector, for each point of a batch.
     factor, offset : ndarray, shape (entries,)
         A value in the requested units is ``(stored + offset) * factor``.
+    length : int
+        That of the output vector.
     """
 
     variables: list[Variable]
@@ -33,18 +40,25 @@ class Ports:
     positions: Indices
     factor: Array
     offset: Array
+    length: int
 
 
 class Catalogue:
-    """The variables of a problem that is set up. ``nodes`` is the length of a vectorized axis."""
+    """The variables of a problem that is set up.
 
-    def __init__(self, problem: om.Problem, nodes: int | None) -> None:
+    `nodes` is the length of a vectorized axis, and `arguments` are those of its factory.
+    """
+
+    def __init__(
+        self, problem: om.Problem, nodes: int | None, arguments: Collection[str] = ()
+    ) -> None:
         self._problem, self._model, self._nodes = problem, problem.model, nodes
+        self._arguments = arguments
         self._units: dict[str, set[str | None]] = {}  # of the inputs that go by each name
         self._outputs: set[str] = set()
         self._promoted: set[str] = set()
         for kind in ("input", "output"):
-            for name, meta in self._model.get_io_metadata(kind, ["units"]).items():
+            for name, meta in self._model.get_io_metadata(kind, ["units"], get_remote=True).items():
                 self._promoted.add(meta["prom_name"])
                 for alias in (name, meta["prom_name"]):
                     if kind == "output":
@@ -55,15 +69,15 @@ class Catalogue:
     def __contains__(self, name: str) -> bool:
         return name in self._units or name in self._outputs
 
+    def is_argument(self, name: str) -> bool:
+        return name in self._arguments and name not in self
+
+    def is_computed(self, request: Request) -> bool:
+        source = self._source(request.name, "input")
+        return not self._independent(source, in_part=request.entries is not None)
+
     def inputs(self, requests: Sequence[Request]) -> Ports:
-        """Resolve variables that are to be set."""
-        for request in requests:
-            source = self._source(request.name, "input")
-            if not self._independent(source, in_part=request.entries is not None):
-                raise ValueError(
-                    f"{request.name!r} is computed by {source.rpartition('.')[0]!r}, so it cannot "
-                    "be random or a parameter; declare one of that component's inputs instead."
-                )
+        """Resolve variables that are to be set, or to scatter about their computed values."""
         ports = self._ports(requests, "input")
         sizes = [variable.default.size for variable in ports.variables]
         owner = np.tile(np.repeat(np.arange(len(requests)), sizes), len(ports.positions))
@@ -98,32 +112,38 @@ class Catalogue:
         vector = output_vector(self._model)
         stored = vector.copy()
         # With each entry holding its own position, get_val reveals what src_indices select.
-        vector[:] = np.arange(len(vector))
+        vector[:] = own_positions(self._model)
         for request in requests:
             check_units(request)
             source = self._source(request.name, role)
             held, own = self._held_and_own_units(request.name, source)
             factor, offset = _conversion(request, held, own)
-            where = self._by_node(request.name, self._problem.get_val(request.name, units=held))
+            places = self._problem.get_val(request.name, units=held, get_remote=True)
+            where = self._by_node(request.name, places)
             if request.entries is not None:
                 where = where.reshape(nodes, -1)[:, request.entries]
-            value = np.asarray((stored[where[0]] + offset) * factor)
+            value = np.asarray((whole(self._model, stored)[where[0]] + offset) * factor)
             units = request.units or own
-            if role == "input":
-                variables.append(resolve_input(request, units, value))
-            else:
+            if role == "output":
                 variables.append(Variable(request.name, units, value.shape, value))
+            elif self.is_computed(request):
+                variables.append(_scatter(request, resolve_input(request, units, value), source))
+            else:
+                variables.append(resolve_input(request, units, value))
             sources.append(source)
             positions.append(where.reshape(nodes, -1))
             conversions.append(np.tile([factor, offset], (value.size, 1)))
         vector[:] = stored
         factors, offsets = np.concatenate(conversions).T.copy()
-        return Ports(variables, sources, np.concatenate(positions, axis=1), factors, offsets)
+        length = len(whole(self._model, vector))
+        return Ports(variables, sources, np.hstack(positions), factors, offsets, length)
 
     def _source(self, name: str, role: str) -> str:
+        if name not in self and role == "input":
+            raise no_input(name, {*self._promoted, *self._arguments})
         if name not in self:
-            known = [other for other in self._promoted if self._suits(other, role)]
-            raise ValueError(f"The model has no {role} {name!r}. {suggest(name, known)}")
+            known = self._promoted & self._outputs
+            raise ValueError(f"The model has no output {name!r}. {suggest(name, known)}")
         source = self._model.get_source(name)
         if source_metadata(self._model, source) is None:
             raise ValueError(
@@ -131,11 +151,6 @@ class Catalogue:
                 "to fix a discrete input, give it its value where the model is built."
             )
         return source
-
-    def _suits(self, name: str, role: str) -> bool:
-        if role == "output":
-            return name in self._outputs
-        return self._independent(self._model.get_source(name))
 
     def _independent(self, source: str, in_part: bool = False) -> bool:
         tags = (source_metadata(self._model, source) or {}).get("tags", ())
@@ -165,6 +180,22 @@ class Catalogue:
                 f"points, but has shape {where.shape}; vectorize it, or leave out num_nodes."
             )
         return where
+
+
+def _scatter(request: Request, variable: Variable, source: str) -> Variable:
+    """Return what scatters a computed variable: a factor about 1, or an offset about 0."""
+    if not (request.parts and all(part.scatter for part in request.parts)):
+        raise ValueError(
+            f"{request.name!r} is computed by {source.rpartition('.')[0]!r}, so it cannot be a "
+            "parameter, or have a law of its own; declare one of that component's inputs instead. "
+            "To scatter it about its computed value, give a law with only cov, such as "
+            "Lognormal(cov=0.05), or a Normal, Uniform or Gumbel with only std."
+        )
+    default = np.ones(variable.shape)
+    for part in request.parts:
+        default.flat[part.of(request.name, variable.shape)] = part.scatter == "factor"
+    units = None if default.all() else variable.units
+    return replace(variable, units=units, default=default, computed=True)
 
 
 def _conversion(request: Request, held: str | None, own: str | None) -> tuple[float, float]:

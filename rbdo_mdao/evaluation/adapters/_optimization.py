@@ -124,7 +124,7 @@ def _quantity(
     if held is None:
         entries = np.zeros(0, dtype=np.intp)  # It is discrete.
     else:
-        entries = private.declared_entries(meta, held["shape"])
+        entries = private.declared_entries(meta, held["global_shape"])
     ends = (*private.unscaled_bounds(meta), *private.scaling(meta))
     lower, upper, adder, scaler = (np.resize(each, entries.size).astype(float) for each in ends)
     return Quantity(
@@ -138,7 +138,7 @@ def _quantity(
         adder=adder,
         scaler=scaler,
         has_alias=bool(meta.get("alias")),
-        size=held["size"] if held else 0,
+        size=held["global_size"] if held else 0,
         linear=bool(meta.get("linear")),
     )
 

@@ -51,8 +51,11 @@ class SolvedProblem(InnerProblem):
         super().__init__(built, options, inputs, outputs)
         self._unknowns, self._equations = self._optimization.solved(solve)
         self._s, self._r = self._positions(self._unknowns), self._positions(self._equations)
+        # Of an array that is random in part, the solve may set the other entries.
+        own = self.layout.unpack(self._in.positions[0]).values()
+        taken = np.concatenate([self._s[:0], *map(Request.meant, inputs, own)])
         for unknown in self._unknowns:
-            if np.isin(self._positions([unknown]), self._in.positions).any():
+            if np.isin(self._positions([unknown]), taken).any():
                 raise ValueError(
                     f"{unknown.name!r} is solved for, so it cannot also be random or a parameter."
                 )

@@ -18,7 +18,7 @@ def require_same(model: BoundModel, run: Callable[[Array], Array], x: Array, the
     if (gaps > allowed).any():
         nudges = _NUDGE * np.random.default_rng(0).uniform(-1, 1, (_REPEATS, x.size))
         allowed += _SCATTERS * abs(run(x * (1 + nudges)) - ours).max(axis=0)
-    for row in np.flatnonzero(gaps > allowed):
+    for row in np.flatnonzero(gaps > allowed).tolist():
         raise RuntimeError(
             f"A worker holds another model than the script: at {model.layout.describe(x)} its "
             f"{model.name_of(row)} is {theirs[row]:.10g}, and the script's is {ours[row]:.10g}. "

@@ -1,11 +1,9 @@
 """The side of a parallel evaluation that runs on a worker."""
 
-import pickle
 import shutil
 import tempfile
 import threading
 import time
-import traceback
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -15,10 +13,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import openmdao.api as om
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.evaluation._failures import failure_reason
+from rbdo_mdao.evaluation._failures import portable
 from rbdo_mdao.evaluation._model import BoundModel, Model, Request, Variable
 from rbdo_mdao.evaluation._openmdao_private import stop_external_code
 from rbdo_mdao.evaluation.parallel._folders import (
@@ -143,16 +140,3 @@ def _call(model: BoundModel, job: Job) -> Any:
         return model.probe(job.x[0]), model.outputs
     with np.errstate(all="ignore"):
         return model.jacobian(job.x[0], job.weights)
-
-
-def portable(error: Exception) -> Exception:
-    """Return the error in a form that keeps its meaning and its traceback when it is pickled."""
-    trace = "".join(traceback.format_exception(error)).rstrip()
-    try:
-        copy = pickle.loads(pickle.dumps(error))
-    except Exception:  # Such as a local class, or one whose constructor has other arguments.
-        copy = RuntimeError(f"{type(error).__name__}: {error}")
-    if (reason := failure_reason(error)) and not failure_reason(copy):
-        copy = om.AnalysisError(reason)
-    copy.__notes__ = [f"On a worker:\n{trace}"]  # The trace ends with the earlier notes.
-    return copy

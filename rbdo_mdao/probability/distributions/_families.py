@@ -46,6 +46,8 @@ class Normal(Distribution):
 class _Positive(Distribution):
     """A distribution on the positive numbers."""
 
+    _shifts = False
+
     def _doubt(self) -> None:
         """A long tail may well scatter by more than its mean."""
 

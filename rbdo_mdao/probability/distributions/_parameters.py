@@ -83,6 +83,8 @@ class Distribution(Immutable, ABC):
     _marginal_class: ClassVar[Callable[..., Marginal]]
     #: Whether some single values have a probability, and whether nothing else has.
     _has_atoms = _is_discrete = False
+    #: Whether its mean moves it, and changes nothing else.
+    _shifts: ClassVar[bool] = True
     _given: dict[str, Stated]
     shape: Shape
 
@@ -155,6 +157,13 @@ class Distribution(Immutable, ABC):
     def _of(self, variable: str) -> Self:
         """Return it as the law of a variable, whose name stands in for a mean that was left out."""
         return self._with({name: variable for name, v in self._given.items() if _waits(v)})
+
+    def _scatter_about(self, variable: str) -> Literal["factor", "offset"] | None:
+        """Return how it moves a variable from its own value, if that is the same for any value."""
+        own = Reference(variable, "mean", "location") in self.references
+        if not own or set(self._given) not in ({"mean", "cov"}, {"mean", "std"}):
+            return None
+        return "factor" if "cov" in self._given else "offset" if self._shifts else None
 
     def _with(self, parameters: Mapping[str, Stated]) -> Self:
         own = copy(self)

@@ -33,10 +33,12 @@ class Batch:
         self.fixed = None if self.positions else BatchAt(self, self.numbers)
 
     def at(self, p: Array) -> "BatchAt":
-        """Return the batch with the inputs' values, which are checked here."""
+        """Return the batch with the inputs' values."""
         if self.fixed is not None:
             return self.fixed
-        values = self.numbers | {name: p[where] for name, where in self.positions.items()}
+        return self.checked(self.numbers | {name: p[at] for name, at in self.positions.items()})
+
+    def checked(self, values: dict[str, Array]) -> "BatchAt":
         if violation := self.family._violation(values):
             rule, entry = violation
             found = ", ".join(
@@ -57,12 +59,12 @@ class Batch:
         given = distribution._given[parameter]
         source: NDArray
         if isinstance(given, str):
-            if given not in self.inputs.shapes:
+            if given not in self.inputs.shapes and given not in self.inputs.views:
                 raise ValueError(
                     f"Random variable {variable!r}: {parameter}={given!r} names no input. "
                     + suggest(given, self.inputs)
                 )
-            source = self.inputs.indices(given).reshape(self.inputs.shapes[given])
+            source = self.inputs.places(given)
             label = f"{parameter} (input {given!r})"
         else:
             source, label = np.asarray(given), parameter

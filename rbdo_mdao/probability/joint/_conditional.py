@@ -11,41 +11,20 @@ from numpy.typing import NDArray
 from rbdo_mdao._arrays import Array, Indices, Layout
 from rbdo_mdao._errors import suggest
 from rbdo_mdao.probability.dependence._statements import listing
-from rbdo_mdao.probability.distributions._parameters import Deferred, Distribution
-from rbdo_mdao.probability.joint._batches import Batch, BatchAt
+from rbdo_mdao.probability.distributions._parameters import Distribution
+from rbdo_mdao.probability.joint._batches import BatchAt
 from rbdo_mdao.probability.joint._blocks import spread_of
+from rbdo_mdao.probability.joint._given import Child, parents_of
 
 _CHECKED = 4.75  # A parameter must be valid out to this z, a probability of 1e-6.
 _RETREATS = 60
 
 
-class Given(Deferred):
-    """As a parameter of a distribution, the value of another random variable.
-
-    Examples
-    --------
-    >>> period = Lognormal(mean=Given("wave_height"), cov=0.1)
-    """
-
-    name: str
-
-    def __init__(self, name: str) -> None:
-        if not isinstance(name, str):
-            raise TypeError(f"Given takes the name of a random variable, not {name!r}.")
-        vars(self)["name"] = name
-
-    def __repr__(self) -> str:
-        return f"Given({self.name!r})"
-
-
-def parents_of(distribution: Distribution) -> dict[str, str]:
-    """Return the variable that each conditional parameter takes its value from."""
-    return {k: value.name for k, value in distribution._given.items() if isinstance(value, Given)}
-
-
 def conditional_order(distributions: Mapping[str, Distribution], variables: Layout) -> list[str]:
     """Return the variables with a conditional law, each after those that it is given."""
-    graph = {name: list(parents_of(law).values()) for name, law in distributions.items()}
+    graph = {
+        name: [g.name for g in parents_of(law).values()] for name, law in distributions.items()
+    }
     for name, parents in graph.items():
         for parent in set(parents) - set(variables):
             raise ValueError(
@@ -73,13 +52,7 @@ class ConditionalBlock:
         self, roots: Sequence[Any], laws: Mapping[str, Distribution], x: Layout, p: Layout
     ) -> None:
         self.roots, self.size, self.input_size = roots, x.size, p.size
-        both = Layout(p.shapes | {repr(Given(name)): shape for name, shape in x.shapes.items()})
-        self.children = [
-            Batch(
-                {name: law._with({k: repr(Given(v)) for k, v in parents_of(law).items()})}, x, both
-            )
-            for name, law in laws.items()
-        ]
+        self.children = [Child(name, law, x, p) for name, law in laws.items()]
         named = [where for child in self.children for where in child.positions.values()]
         every = np.concatenate([*named, *(root.inputs for root in roots)])
         self.inputs = np.unique(every[every < p.size])
@@ -99,7 +72,7 @@ class ConditionalBlock:
         for root, own in zip(self.roots, of_roots, strict=True):
             moves[self.input_size :][root.columns] = own
         for child in self.children:
-            own = np.any([moves[where] for where in child.positions.values()], axis=0)
+            own = np.any(np.broadcast_arrays(*(moves[where] for where in child.sources())), axis=0)
             moves[self.input_size + child.entries] = own
         return moves[self.input_size :]
 
@@ -119,12 +92,13 @@ class ConditionalBlockAt:
         for child in self._children:
             for row in self._with_inputs(x):
                 try:
-                    child.at(row)
+                    child.checked(child.values(row[None]))
                 except ValueError as error:
                     mend = "If a variable that it is given goes so far, bound that with Truncated."
                     raise ValueError(f"{error} {mend}") from None
             x[:, child.entries] = self._apply(child, x, "to_x", u)
-        self._medians = self._with_inputs(x)[0]
+        self._median_x, self._medians = x[:1], self._with_inputs(x)[0]
+        self._sizes = np.ptp(self._with_inputs(x), axis=0) / (2 * _CHECKED)
 
     def marginal_normals(self, u: Array) -> Array:
         return self._of_roots("marginal_normals", u)
@@ -196,7 +170,10 @@ class ConditionalBlockAt:
         for child in self._children:
             batch, sizes = self._typical(child), np.r_[0 * self._p, spread]
             rates = batch.chain(batch.marginal.tangents(np.zeros((1, batch.size))))
-            passed = (r[0] * sizes[w] for r, w in zip(rates, child.positions.values(), strict=True))
+            sources = zip(
+                rates, child.slopes(self._with_inputs(self._median_x), self._sizes), strict=True
+            )
+            passed = ((r * slope)[0] * sizes[w] for r, own in sources for w, slope in own)
             own = spread_of(batch.marginal.to_x, batch.size)
             spread[child.entries] = np.linalg.norm([own, *passed], axis=0)
         return spread
@@ -215,11 +192,10 @@ class ConditionalBlockAt:
             x[:, child.entries] = self._batch(child, x).mean()
         return x
 
-    def _typical(self, child: Batch) -> BatchAt:
-        assert self._medians is not None
-        return child.at(self._medians)
+    def _typical(self, child: Child) -> BatchAt:
+        return self._batch(child, self._median_x)
 
-    def _moving_ends(self) -> Iterator[tuple[Batch, Indices, NDArray[np.bool_]]]:
+    def _moving_ends(self) -> Iterator[tuple[Child, Indices, NDArray[np.bool_]]]:
         for child in self._children:
             pairs = zip(child.positions.values(), self._typical(child).moves_support(), strict=True)
             yield from ((child, where, flags) for where, flags in pairs)
@@ -238,19 +214,18 @@ class ConditionalBlockAt:
             by_input[:, root.inputs] += getattr(root, method)(*(p[:, root.columns] for p in points))
         return by_input[:, self.inputs]
 
-    def _batch(self, child: Batch, x: Array) -> BatchAt:
+    def _batch(self, child: Child, x: Array) -> BatchAt:
         """Return a child at every point. Far out, invalid parameters retreat toward valid ones."""
         both = self._with_inputs(x)
         for _ in range(_RETREATS):
-            values = {name: np.tile(number, len(x)) for name, number in child.numbers.items()}
-            values |= {name: both[:, where].ravel() for name, where in child.positions.items()}
+            values = child.values(both)
             invalid = child.family._invalid(values).reshape(len(x), -1).any(axis=1)
             if self._medians is None or not invalid.any():
                 break
             both[invalid] += 0.2 * (self._medians - np.nan_to_num(both[invalid]))
         return BatchAt(child, values)
 
-    def _apply(self, child: Batch, x: Array, method: str, points: Array) -> Array:
+    def _apply(self, child: Child, x: Array, method: str, points: Array) -> Array:
         own = points[:, child.entries]
         return getattr(self._batch(child, x).marginal, method)(own.reshape(1, -1)).reshape(
             own.shape
@@ -268,6 +243,11 @@ class ConditionalBlockAt:
                 rates = batch.mean_tangents()
             else:
                 rates = batch.chain(batch.marginal.tangents(u[:, child.entries].reshape(1, -1)))
-            for where, rate in zip(child.positions.values(), rates, strict=True):
-                np.add.at(total.T, where, (own * rate.reshape(len(x), -1)).T)
+            for rate, sources in zip(
+                rates, child.slopes(self._with_inputs(x), self._sizes), strict=True
+            ):
+                for where, slope in sources:
+                    np.add.at(
+                        total.T, where, (own * rate.reshape(len(x), -1) * np.nan_to_num(slope)).T
+                    )
         return total[:, : self._p.size], total[:, self._p.size :]
