@@ -163,7 +163,8 @@ class Loop:
         def ratio() -> float:
             at = self._scaled(state, step.x)
             # Far from feasible, a violation levels off, and a cheaper design would always win.
-            if at.worst_margin < min(problem.worst_margin, (hoped or problem).worst_margin, -1) - 1:
+            least = min(problem.worst_margin, (hoped or problem).worst_margin, -1) - 1
+            if at.here.violation > _SHORT and at.worst_margin < least:
                 return 0.0
             cost, violation = (at.objective - problem.objective) / problem.unit, at.here.violation
             merit = violation if restoring else cost + state.penalty * violation

@@ -46,6 +46,7 @@ class InnerProblem(BoundModel):
     #: The design variables that are solved for, and their equalities.
     _unknowns: Sequence[Quantity] = ()
     _equations: Sequence[Quantity] = ()
+    _held: list[tuple[str, object, str | None]] | None = None
 
     def __init__(
         self, built: Built, options: Options, inputs: Sequence[Request], outputs: Sequence[Request]
@@ -116,6 +117,11 @@ class InnerProblem(BoundModel):
         return dict(zip(self._in.sources, self.layout, strict=True)).get(source, name)
 
     def held(self) -> Iterator[tuple[str, object, str | None]]:
+        if self._held is None:
+            self._held = [*self._find_held()]
+        return iter(self._held)
+
+    def _find_held(self) -> Iterator[tuple[str, object, str | None]]:
         model, names = self._model, private.names_of_sources(self._model)
         read = {*self._out.sources, *(each.source for each in self._equations)}
         owners = {source.rpartition(".")[0] for source in read}

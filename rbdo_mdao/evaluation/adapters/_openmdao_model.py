@@ -147,9 +147,10 @@ class OpenMDAOModel(Model):
             with failing_on(self._options.failures):
                 return bound(self._open(own, parent, arguments))
 
-        if len(own) == len(inputs):
-            return bound(built)
-        return Rebuilt(bound(built), anew, inputs, built.arguments)
+        first = bound(built)
+        if built.problem.comm.size > 1:  # This takes all ranks, and one alone may write a report.
+            first.held()
+        return first if len(own) == len(inputs) else Rebuilt(first, anew, inputs, built.arguments)
 
     def _build(self, how: Callable[..., Built], parent: System | None, arguments: Values) -> Built:
         # A worker's copy has no parent, and must not wait for the other ranks of COMM_WORLD.

@@ -146,4 +146,5 @@ def _guarded_class() -> type:
         return call
 
     names = [n for n in dir(MPI.Intracomm) if n.lower().removesuffix("v") in _COLLECTIVES]
-    return type("Intracomm", (MPI.Intracomm,), {name: guard(name) for name in names})
+    module = {"__module__": MPI.Intracomm.__module__}  # by which petsc4py knows a communicator
+    return type("Intracomm", (MPI.Intracomm,), {name: guard(name) for name in names} | module)
