@@ -9,13 +9,11 @@ fit widens the standard error, but does not bias the total.
 from typing import NamedTuple
 
 import numpy as np
-import openmdao.api as om
 from scipy import optimize, special, stats
-from wingbox_deterministic import make_problem
-from wingbox_physics import MODULUS
+from wingbox_deterministic import MODULUS, make_problem
 
-#: What a design fixes. The angle `alpha` is not among them, as each pull-up finds its own.
-DESIGN = ["twist", "t_over_c", "skin", "spar", "fuel"]
+#: What a design fixes. Each aircraft finds its own `fuel`, and each pull-up its own `alpha`.
+DESIGN = ["twist", "t_over_c", "skin", "spar"]
 RHO = 100  # of the KS function
 POOL = 2**17  # points at which the fit is evaluated
 
@@ -47,12 +45,13 @@ LOAD_FACTOR, STRENGTH, STIFFNESS = gumbel(2.2, 0.08), weibull(480, 0.06), lognor
 
 
 def scatter(u):
-    """Return the load factor, the modulus and the factors on skin and spar, for normal rows `u`."""
-    controls = (u.shape[1] - 2) // 2
-    mix = np.linalg.cholesky(0.5 + 0.5 * np.eye(controls))
-    walls = [1 + 0.05 * each @ mix.T for each in np.hsplit(u[:, 2:], 2)]
+    """Return the load factor, the modulus, and factors on drag, skin and spar, for normal rows."""
+    panels = (u.shape[1] - 3) // 2
+    mix = np.linalg.cholesky(0.5 + 0.5 * np.eye(panels))
+    walls = [1 + 0.05 * each @ mix.T for each in np.hsplit(u[:, 3:], 2)]
     tail = stats.norm.sf(u[:, :2])
-    return np.column_stack([LOAD_FACTOR.isf(tail[:, 0]), STIFFNESS.isf(tail[:, 1]), *walls])
+    load, modulus = LOAD_FACTOR.isf(tail[:, 0]), STIFFNESS.isf(tail[:, 1])
+    return np.column_stack([load, modulus, 1 + 0.05 * u[:, 2], *walls])
 
 
 def critical_strength(stress, aggregated):
@@ -71,47 +70,57 @@ def critical_strength(stress, aggregated):
     raise RuntimeError("No strength brings the KS function to 1.")
 
 
+def multiply(comp, name, factor):
+    """Have a component multiply one of its outputs. Its partials are then wrong."""
+    compute = comp.compute
+
+    def multiplied(inputs, outputs):
+        compute(inputs, outputs)
+        outputs[name] *= factor
+
+    comp.compute = multiplied
+
+
 class PullUp:
     """A function from one row of `scatter` to the stresses (MPa) in the trimmed pull-up."""
 
     def __init__(self, design, small):
-        self.design, self.prob = design, make_problem(False, small)
-        self.slope = -0.1  # of the trim in alpha, per degree; each solve improves it
-        aircraft = self.prob.model.aircraft
-        # Cruise does not act on the pull-up, whose residuals are forces of the order of 1e6 N.
-        aircraft.cruise.coupled.nonlinear_solver = om.NonlinearRunOnce()
-        aircraft.pull_up.coupled.nonlinear_solver.options["atol"] = 1.0
-        for name in DESIGN:
-            self.prob.set_val(name, design[name])
-        self.prob.set_val("strength", 1.0)
+        self.design, self.small = design, small
+        self.alpha, self.fuel = 5.0, 8.5e4  # Each solve starts where the last has ended.
+        self.slope = -0.1  # of the trim in alpha, per degree
 
     def __call__(self, inputs):
-        prob = self.prob
-        prob.set_val("load_factor", inputs[0])
-        prob.set_val("modulus", inputs[1])
-        for wall, factors in zip(["skin", "spar"], np.split(inputs[2:], 2), strict=True):
-            prob.set_val(wall, factors * self.design[wall])
-        alpha = prob.get_val("alpha").item()
-        trim = self._fly(alpha)
-        for _ in range(20):
-            if abs(trim) < 1e-5:
-                return prob.get_val("usage").flatten()
-            step, before = -trim / self.slope, trim
-            alpha += step
-            trim = self._fly(alpha)
-            self.slope = (trim - before) / step
-        raise RuntimeError(f"No angle trims the pull-up at {inputs}.")
+        prob = make_problem(False, self.small, modulus=inputs[1])
+        aircraft = prob.model.aircraft
+        for name in DESIGN:
+            prob.set_val(name, self.design[name])
+        prob.set_val("load_factor", [1.0, inputs[0]])
+        multiply(aircraft.cruise.total_perf.CL_CD, "CD", inputs[2])
+        for wall, factors in zip(["skin", "spar"], np.split(inputs[3:], 2), strict=True):
+            spline = getattr(aircraft.wing.wingbox_group, f"{wall}_thickness_bsp")
+            multiply(spline, f"{wall}_thickness", factors)
+        for point in aircraft.cruise, aircraft.pull_up:
+            point.coupled.nonlinear_solver.options["atol"] = 1.0  # of forces near 1e6 N
 
-    def _fly(self, alpha):
-        self.prob.set_val("alpha", alpha)
-        self.prob.run_model()
-        return self.prob.get_val("trim").item()
+        before = None
+        for _ in range(20):
+            prob.set_val("alpha", self.alpha)
+            prob.set_val("fuel", self.fuel)
+            prob.run_model()
+            trim, gap = prob.get_val("trim").item(), abs(prob.get_val("fuel_gap").item())
+            if max(abs(trim), gap) < 1e-5:
+                return prob.get_val("pull_up.wing_perf.vonmises", units="MPa").flatten()
+            if before and abs(before[1]) > 100 * before[2]:  # The fuel has hardly changed since.
+                self.slope = (trim - before[1]) / (self.alpha - before[0])
+            before = self.alpha, trim, gap
+            self.alpha, self.fuel = self.alpha - trim / self.slope, prob.get_val("fuel_burn").item()
+        raise RuntimeError(f"No angle trims the pull-up at {inputs}.")
 
 
 def check(design, aggregated=True, small=False, samples=100, seed=0):
     """Return the `Check` of a design, which maps the names in `DESIGN` to their values."""
     fly, rng = PullUp(design, small), np.random.default_rng(seed)
-    size = 2 + 2 * len(design["skin"])
+    size = 3 + 2 * (4 if small else 10)
 
     # The fit, about a pull-up that is as hard as those that fail.
     centre = scatter(3.0 * np.eye(1, size))[0]

@@ -10,7 +10,6 @@ import openmdao.api as om
 from openaerostruct.integration.aerostruct_groups import AerostructGeometry, AerostructPoint
 from openaerostruct.meshing.mesh_generator import generate_mesh
 
-MODULUS = 73.1  # GPa
 MASS = 148e3  # kg, without wing and fuel
 RESERVE = 15e3  # kg of fuel
 FUEL_DENSITY = 803.0  # kg/m**3
@@ -18,8 +17,11 @@ CRUISE = {"mach": 0.85, "sound": 295.07, "density": 0.348, "viscosity": 1.43e-5}
 PULL_UP = {"mach": 0.64, "sound": 340.294, "density": 1.225, "viscosity": 1.81e-5}
 
 
-def surface_of(panels, controls):
-    """Return OpenAeroStruct's description of the wing, with a first guess at its design."""
+def surface_of(panels, controls, modulus, strength, aggregated):
+    """Return OpenAeroStruct's description of the wing, with a first guess at its design.
+
+    The `modulus` is in GPa, and the `strength` in MPa.
+    """
     grid = {"num_y": 2 * panels + 1, "num_x": 2, "num_twist_cp": controls, "span_cos_spacing": 0}
     mesh, _ = generate_mesh({"wing_type": "uCRM_based", "symmetry": True, **grid})
     # The box runs from 10% to 60% of the chord, in a section 12% thick whose skins are parabolas.
@@ -46,16 +48,16 @@ def surface_of(panels, controls):
         "data_y_upper": y,
         "data_y_lower": -y,
         "original_wingbox_airfoil_t_over_c": 0.12,
-        "E": MODULUS * 1e9,
-        "G": MODULUS * 1e9 / 2.66,
-        "yield": 420e6,
+        "E": modulus * 1e9,
+        "G": modulus * 1e9 / 2.66,
+        "yield": strength * 1e6,
         "mrho": 2.78e3,
         "strength_factor_for_upper_skin": 1.0,
         "wing_weight_ratio": 1.25,
         "struct_weight_relief": True,
         "distributed_fuel_weight": True,
         "Wf_reserve": RESERVE,
-        "exact_failure_constraint": True,
+        "exact_failure_constraint": not aggregated,
     }
 
 
@@ -91,35 +93,15 @@ class Flight(AerostructPoint):
 class Wingbox(om.Group):
     """The wing in `cruise`, and in a `pull_up` at the angle `alpha`, both with `fuel` aboard.
 
-    `usage` is stress over `strength` in the pull-up, at four places in each element. `trim` is zero
-    if the lift there is `load_factor` times the weight, and `fuel_gap` if `fuel` is what is burnt.
-
-    OpenAeroStruct's modulus is a constant. At a fixed Poisson's ratio the stiffness matrix, and the
-    stress at a given displacement, are proportional to it, so scaling both by `modulus` is exact.
+    `load_factor` has an entry for each. `trim` is zero if the lift in the pull-up is its factor
+    times the weight, and `fuel_gap` if `fuel` is what is burnt.
     """
 
-    def __init__(self, panels, controls):
+    def __init__(self, surface):
         super().__init__()
-        self.panels, self.surface = panels, surface_of(panels, controls)
+        self.surface = surface
 
     def setup(self):
-        modulus = {"val": MODULUS, "units": "GPa"}
-        matrix = {"shape": (self.panels, 12, 12)}
-        stiffness = om.ExecComp(
-            f"scaled = nominal * modulus / {MODULUS}",
-            scaled=matrix,
-            nominal=matrix,
-            modulus=modulus,
-            has_diag_partials=True,
-        )
-        usage = om.ExecComp(
-            f"usage = stress * modulus / {MODULUS} / strength",
-            usage={"shape": (self.panels, 4)},
-            stress={"shape": (self.panels, 4), "units": "MPa"},
-            strength={"val": 420.0, "units": "MPa"},
-            modulus=modulus,
-            has_diag_partials=True,
-        )
         tanks = om.ExecComp(
             [
                 "fuel_gap = fuel / fuel_burn - 1",
@@ -127,7 +109,7 @@ class Wingbox(om.Group):
             ],
             fuel={"units": "kg"},
             fuel_burn={"units": "kg"},
-            volumes={"shape": self.panels, "units": "m**3"},
+            volumes={"shape": self.surface["mesh"].shape[1] - 1, "units": "m**3"},
             do_coloring=False,
         )
         design = [
@@ -137,27 +119,23 @@ class Wingbox(om.Group):
             ("spar_thickness_cp", "spar"),
         ]
         self.add_subsystem("wing", AerostructGeometry(surface=self.surface), promotes_inputs=design)
-        self.add_subsystem("stiffness", stiffness, promotes_inputs=["modulus"])
-        self.connect("wing.local_stiff_transformed", "stiffness.nominal")
+        self.add_subsystem("cases", om.IndepVarComp("load_factor", [1.0, 2.5]), promotes=["*"])
         self._fly("cruise", CRUISE, ["fuel", ("fuelburn", "fuel_burn")])
-        self._fly("pull_up", PULL_UP, ["fuel", "alpha", "load_factor", ("L_equals_W", "trim")])
-        self.add_subsystem("walls", usage, promotes=["modulus", "strength", "usage"])
-        self.connect("pull_up.wing_perf.vonmises", "walls.stress")
+        self._fly("pull_up", PULL_UP, ["fuel", "alpha", ("L_equals_W", "trim")])
+        for case, point in enumerate(["cruise", "pull_up"]):
+            self.connect("load_factor", f"{point}.load_factor", src_indices=[case])
         self.add_subsystem("tanks", tanks, promotes=["fuel*", "filled"])
         self.connect("wing.struct_setup.fuel_vols", "tanks.volumes")
 
         self.set_input_defaults("cruise.alpha", 0.0, units="deg")
-        self.set_input_defaults("cruise.load_factor", 1.0)
         self.set_input_defaults("alpha", 0.0, units="deg")
-        self.set_input_defaults("load_factor", 2.5)
         self.set_input_defaults("fuel", 9e4, units="kg")
 
     def _fly(self, point, air, promotes):
         self.add_subsystem(point, Flight(self.surface, **air), promotes=promotes)
         loop = f"{point}.coupled.wing"
-        self.connect("stiffness.scaled", f"{loop}.local_stiff_transformed")
         self.connect("wing.struct_setup.fuel_vols", f"{loop}.struct_states.fuel_vols")
-        for name in ["mesh", "nodes", "element_mass"]:
+        for name in ["mesh", "nodes", "element_mass", "local_stiff_transformed"]:
             self.connect(f"wing.{name}", f"{loop}.{name}")
         section = ["Qz", "J", "A_enc", "htop", "hbottom", "hfront", "hrear", "spar_thickness"]
         for name in ["nodes", "t_over_c", *section]:

@@ -184,6 +184,10 @@ class BoundModel(ABC):
         """Return the inputs in which it has no derivatives, and gives zeros."""
         return np.zeros(x.size, dtype=bool)
 
+    def carry_on_from(self, other: "BoundModel") -> None:
+        """Share the count and the experience of another build of the same model."""
+        self.passes = other.passes
+
     def has_gaps(self) -> bool:
         """Return whether there are stored runs that lack some of the outputs."""
         return False

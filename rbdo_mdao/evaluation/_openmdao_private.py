@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from functools import partial
 from itertools import count
@@ -116,7 +116,8 @@ def linear_vectors(system: System) -> tuple[Array, Array]:
 
 def unscaled_outputs(system: System) -> AbstractContextManager[None]:
     """Return a context in which a system that is at work holds its outputs in their units."""
-    return system._unscaled_context(outputs=[system._outputs])
+    scaled = system._has_output_scaling
+    return system._unscaled_context(outputs=[system._outputs]) if scaled else nullcontext()
 
 
 def partials_in_outputs(comp: Component) -> Iterator[tuple[Array, Indices]]:

@@ -28,8 +28,8 @@ def nominal_problem(
     _set(
         prob, inputs, np.concatenate([np.zeros(0), *(means[each.name].ravel() for each in inputs)])
     )
-    for each in takeover.solved:
-        rows = analysis.nominal[outer_name(each.name)][1][each.entries]
+    for name, each in takeover.solutions.items():
+        rows = analysis.nominal[outer_name(name)][1][each.entries]
         run.require(rows)
         _set(prob, [Request(each.variable, entries=tuple(each.entries.tolist()))], run.values(rows))
     prob.run_model()

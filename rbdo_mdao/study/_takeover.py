@@ -47,6 +47,8 @@ class Takeover:
         The last are no longer constraints of the nominal model. Each `variable` is a name in the
         study.
     solved : list of Quantity
+    solutions : dict of Quantity
+        The same, by the name in the study of their values.
     names : dict of str
         For each nominal output of the group, its name in the study.
     """
@@ -74,8 +76,7 @@ class Takeover:
         self.constraints = [self._nominal(each) for each in kept]
         self.constraints += [self._bounds_of(each) for each in self.solved if _bounded(each).any()]
         self.required = [self._nominal(each) for each in dict.fromkeys(required)]
-        for each in self.solved:
-            self._nominal(each)
+        self.solutions = {self._nominal(each).variable: each for each in self.solved}
 
     def require_fixed_bounds(self, build: Callable[[Values], Built]) -> None:
         """Refuse an argument of the factory that moves a limit, which a study reads only once."""
@@ -192,7 +193,10 @@ class Takeover:
             *self._declared.parameters,
             *(each.input for _, each in self._declared.references),
         }
-        if name not in inputs - self._computed:
+        inputs -= self._computed
+        if name in inputs and self._declared.labels(name) != [name]:
+            name += ":nominal"  # Some entries of that input do not reach the model as they are.
+        if name not in inputs:
             self._add_output(name, response)
         return replace(response, variable=name)
 

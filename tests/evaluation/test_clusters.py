@@ -42,6 +42,16 @@ def test_dask_gives_the_serial_answer():
             study(client)
 
 
+def test_dask_runs_a_repeated_point_again():
+    from distributed import Client
+
+    model = rb.FunctionModel(lambda x: {"y": np.random.default_rng().random()}, {"y": ()})
+    variables = [Request("x")], [Request("y")]
+    with Client(n_workers=1, **LOOPBACK) as client:
+        parallel = ParallelModel(model.bind(*variables), model, *variables, client.get_executor())
+        assert len({parallel.run(np.ones((1, 1)))[0].item() for _ in range(6)}) == 6
+
+
 @pytest.mark.parametrize("retries", [0, 3])
 @pytest.mark.slow
 def test_a_point_kills_at_most_two_dask_workers_and_costs_no_other(tmp_path, retries):

@@ -171,3 +171,12 @@ def test_a_block_of_the_wrong_shape_is_named():
 def test_pickling():
     model = pickle.loads(pickle.dumps(FunctionModel(math.hypot, {"y": 2}, step=1e-3)))
     assert bind(model, [], ["y"]).step == 1e-3
+
+
+@pytest.mark.parametrize(
+    "name", ["acosh", "asin", "atanh", "gamma", "lgamma", "log", "log1p", "sqrt"]
+)
+def test_a_domain_error_is_a_failed_run_however_python_words_it(name):
+    model = FunctionModel(lambda x: {"y": getattr(math, name)(x)}, {"y": ()})
+    y, reasons = bind(model, ["x"], ["y"]).run(np.array([[-3.0]]))
+    assert np.isnan(y).all() and reasons[0].startswith("ValueError")

@@ -159,6 +159,9 @@ def test_damage_is_refused():
     assert centre in whole
     Path("runs.db").write_bytes(whole.replace(centre, np.array([10.0, 2.0, 7.0]).tobytes()))
     refused("does not match its checksum")
+    for text in (b"inputr", b"run"):
+        Path("runs.db").write_bytes(whole.replace(text, text[:-1] + b"\xff"))
+        refused("is damaged")
 
 
 def test_a_file_of_format_1_is_replayed():

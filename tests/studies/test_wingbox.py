@@ -20,7 +20,6 @@ NEAR = {
     "t_over_c": [0.146, 0.07],
     "skin": [0.0157, 0.0268],
     "spar": [0.00366, 0.0156],
-    "fuel": [87850.0],
 }
 
 
@@ -54,7 +53,7 @@ def test_the_check_finds_a_known_probability(example, monkeypatch):
         return integrate.quad(lambda n: load.pdf(n) * strength.cdf(factor * stress(n)), 1, 7)[0]
 
     monkeypatch.setattr(checking, "PullUp", pull_up)
-    checked = checking.check(NEAR, aggregated=False)
+    checked = checking.check(NEAR, aggregated=False, small=True)
     assert checked.error < 0.03 * checked.pf
     assert checked.pf == approx(exact(1), abs=3 * checked.error)
     assert checked.elements == approx([exact(0.9), exact(1)], rel=0.1)
@@ -72,7 +71,7 @@ def test_verified_wingbox_is_at_its_target_by_an_independent_check(example, aggr
     verified = driver.verification["stress"]
     assert verified.verdict == "meets"
     assert study.get_val("cruise.CL") == approx(0.5, abs=1e-3)
-    assert study.get_val("fuel_gap") == approx(0, abs=1e-3)
+    assert study.nominal().get_val("fuel_gap") == approx(0, abs=1e-3)
 
     design = figure.design_of(study.nominal(), study.calls.values, study.calls.gradients, verified)
     checked = example("wingbox_check").check(design["variables"], aggregated, True, samples=16)

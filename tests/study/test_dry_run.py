@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 
 import numpy as np
 import openmdao.api as om
@@ -159,3 +160,15 @@ def build(mean=100):
     )
     assert good.returncode == 0 and "the model's own are right" in good.stdout
     assert bad.returncode == 1 and "Mend first: the input 'forgotten'" in bad.stdout
+
+
+def test_after_a_resume_it_times_a_real_run(tmp_path):
+    def slow(load):
+        time.sleep(0.02)
+        return {"g": 150 - load}
+
+    for _ in range(2):
+        rel = rb.ReliabilityGroup(rb.FunctionModel(slow, {"g": ()}), journal=tmp_path / "runs")
+        rel.add_random("load", LOAD["load"])
+        rel.add_failure_mode("g")
+        assert rb.dry_run(problem(rel)).seconds_per_run >= 0.02

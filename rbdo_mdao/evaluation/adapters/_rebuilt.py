@@ -110,7 +110,7 @@ class Rebuilt(BoundModel):
                     f"An argument of the factory changes the shape or the units of {old.name!r}, "
                     f"to {new.shape} and {new.units!r}; only one that leaves them can vary."
                 )
-        model.passes = self.passes
+        model.carry_on_from(first)
         return model
 
 

@@ -6,6 +6,7 @@ solver of its own, or lie in a cycle. Its partials in y are divided by a, and th
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,23 +102,27 @@ class _Change:
             return method(*args, **kwargs)
         while self._undivided:
             np.copyto(*self._undivided.pop())
-        rate = 1 / self._a if "rev" in args else self._a
+        own = partial(self._linear, method) if kind == "linear" else method
+        with private.unscaled_outputs(self._comp):
+            y = private.output_vector(self._comp)
+            y -= self._b
+            y /= self._a
         self._inside = True
-        self._move(kind, 1 / self._a, -self._b / self._a, 1 / rate)
+        try:
+            return own(*args, **kwargs)
+        finally:
+            self._inside = False
+            with private.unscaled_outputs(self._comp):
+                y *= self._a
+                y += self._b
+
+    def _linear(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        changes, _ = private.linear_vectors(self._comp)
+        changes /= (rate := 1 / self._a if "rev" in args else self._a)
         try:
             return method(*args, **kwargs)
         finally:
-            self._inside = False
-            self._move(kind, self._a, self._b, rate)
-            for values, places in (
-                private.partials_in_outputs(self._comp) if kind == "linear" else ()
-            ):
+            changes *= rate
+            for values, places in private.partials_in_outputs(self._comp):
                 self._undivided.append((values, values.copy()))
                 values /= self._a[places]
-
-    def _move(self, kind: str, factor: Array, offset: Array, rate: Array) -> None:
-        with private.unscaled_outputs(self._comp):
-            y = private.output_vector(self._comp)
-            y[:] = y * factor + offset
-        if kind == "linear":
-            private.linear_vectors(self._comp)[0][:] *= rate

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import SuperLU
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._failures import failure_reason
-from rbdo_mdao.evaluation._model import DEFAULT_STEP, Request, Solve
+from rbdo_mdao.evaluation._model import DEFAULT_STEP, BoundModel, Request, Solve
 from rbdo_mdao.evaluation.adapters._inner_problem import InnerProblem, Options, State
 from rbdo_mdao.evaluation.adapters._newton import (
     NotSolvedError,
@@ -35,6 +35,8 @@ class _Solution:
     inputs: Array
     state: State
     root: Root
+    #: Where its build began. The state of another build may hold other constants.
+    start: State
 
 
 class SolvedProblem(InnerProblem):
@@ -69,6 +71,11 @@ class SolvedProblem(InnerProblem):
         self._differencing = self.derivatives == "fd"
         self._from_products, self._from_differences = SparseJacobian(1e-7), SparseJacobian(1e-3)
 
+    def carry_on_from(self, other: BoundModel) -> None:
+        super().carry_on_from(other)
+        if isinstance(other, SolvedProblem):
+            self._solutions, self._units = other._solutions, other._units
+
     def _solve(self, values: Array) -> None:
         try:
             self._solutions.append(self._solution(values[0]))
@@ -83,8 +90,9 @@ class SolvedProblem(InnerProblem):
             spread = np.ptp(np.vstack([known, inputs]), axis=0)
             distances = np.sum(((known - inputs) / np.where(spread, spread, 1.0)) ** 2, axis=1)
             nearest = self._solutions[int(np.argmin(distances))]
+            state = nearest.state if nearest.start is self._initial else self._initial
             try:
-                return self._newton(inputs, nearest.state, nearest.root.s, nearest.root.factors)
+                return self._newton(inputs, state, nearest.root.s, nearest.root.factors)
             except NotSolvedError:
                 pass
         try:
@@ -115,7 +123,7 @@ class SolvedProblem(InnerProblem):
         # A wrong derivative can make a correction look small, so the residuals have a say too.
         if not (abs(self._vector[self._r] - self._wanted) <= _MET * self._units).all():
             raise NotSolvedError("Newton's method stops where they do not hold")
-        return _Solution(inputs, self._state(), root)
+        return _Solution(inputs, self._state(), root, self._initial)
 
     def _residual(self, inputs: Array, state: State, s: Array) -> Array:
         self.passes += 1
