@@ -29,8 +29,8 @@ class Chain:
             found.append(vector.copy())
         vector[:], rates = stored, np.nan_to_num(found[1] - found[0])
         self._held = held = private.own_positions(prob.model)[moved := rates != 0]
-        numbers = np.rint((found[2] - found[0])[moved] / rates[moved]).astype(np.intp)
-        stores = sparse.csr_array((rates[moved], (held, numbers)), (ports.length, count))
+        which = np.rint((found[2] - found[0])[moved] / rates[moved]).astype(np.intp)
+        stores = sparse.csr_array((rates[moved], (held, which)), (max([*held, *places]) + 1, count))
         self._direct, self._of_held = stores[places], stores[held]
         self._factors = sparse.diags_array(ports.factor, shape=(analysis.layout.size, places.size))
 

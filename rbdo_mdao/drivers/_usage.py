@@ -19,10 +19,9 @@ def usage_of(comp: ReliabilityComp, prob: om.Problem) -> tuple[set[str], Nominal
 
     nominal: dict[int, float] = {}
     group = comp.pathname.rpartition(".")[0]
-    for source in (name for name in taken if name.startswith(f"{group}.")):
-        if (own := analysis.nominal.get(source.rpartition(".")[2])) is None:
-            continue
-        rows = own[1]
+    own = {name: name.rpartition(".")[2] for name in taken if name.startswith(f"{group}.")}
+    for source in (name for name in own if own[name] in analysis.nominal):
+        _, rows = analysis.nominal[own[source]]
         nominal |= dict.fromkeys(rows.tolist() if source in connected else (), 1.0)
         for each in (response for response in responses if response.source == source):
             more = each.scaler < 0 if each.name in declared.objectives else np.isinf(each.upper)

@@ -8,6 +8,7 @@ passes has paid one value and one gradient, and one more value if it has many ou
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _LENGTH = 0.1  # of the first segment, in units of each input's scale
 _SHRINK = 0.01  # length of the second segment over that of the first
 _RTOL = 2e-4  # of the 2-norm of the terms J[i] * step[i]
 _CURVATURE = 0.02  # of the 2-norm of the change in those terms along the segment
+_ALIKE = 0.2  # Slopes that differ by less, relatively, are those of one smooth piece.
 _ROUND_OFF = 16 * np.finfo(float).eps
 _ERRATIC = 0.5  # of an entry, as its change over the first segment
 _NOISES = 6.0  # Times the noise of an output, that its change may be off by.
@@ -132,7 +134,7 @@ class DerivativeCheck:
             noise |= slight & (along < _NOISES * self._noise.level(rows, ya[rows]))
         wrong = amiss & ~noise
         if not wrong.any():
-            if mismatch := self._wrong_at_start(a, _SHRINK * step, rows[~amiss], stencil):
+            if mismatch := self._wrong_at_start(a, b, rows[~amiss], stencil):
                 return mismatch
             self._accept(rows[np.isfinite(second.error)], ya, yb)
             return None
@@ -140,25 +142,18 @@ class DerivativeCheck:
         gradient = self._jacobian(b, rows[[worst]])[0]
         return Mismatch(int(rows[worst]), second.actual[worst], second.predicted[worst], gradient)
 
-    def _wrong_at_start(
-        self, a: Array, step: Array, rows: Indices, stencil: Stencil
-    ) -> Mismatch | None:
-        """Of outputs that are right elsewhere, return one that is smooth at `a` and wrong there.
+    def _wrong_at_start(self, a: Array, b: Array, rows: Indices, at: Stencil) -> Mismatch | None:
+        """Return an output that has b's slope on both sides of `a`, but is given another there.
 
         A model's first Jacobian may differ from all later ones, as when it learns its sparsity.
         """
-        if not rows.size:
-            return None
-        ya, slopes = self._values(a)[rows], self._jacobian(a, rows)
-        ahead, predicted = self._values(a + step)[rows] - ya, slopes @ step
-        errors = abs(ahead - predicted) - _NOISES * self._noise.level(rows, ya)
-        off = errors > np.hypot.reduce(slopes * step, axis=1) / 2 + _ROUND_OFF / _RTOL * abs(ya)
-        # At a kink or a turning point, the way back does not undo the change.
-        off &= np.array_equal(stencil.fit(a, -step), -step)
-        if off.any():
-            off &= abs(self._values(a - step)[rows] - ya + ahead) < _CURVATURE * abs(ahead)
-        for i in np.flatnonzero(off):
-            return Mismatch(int(rows[i]), ahead[i], predicted[i], slopes[i])
+        ya, slopes, back = self._values(a)[rows], self._jacobian(a, rows), _SHRINK * (a - b)
+        change, predicted = self._values(b)[rows] - ya, slopes @ (b - a)
+        alike = partial(np.isclose, b=change, rtol=_ALIKE, atol=0)
+        off = alike(self._jacobian(b, rows) @ (b - a)) & (abs(change - predicted) > abs(change) / 2)
+        if off.any() and np.array_equal(at.fit(a, back), back):
+            for i in np.flatnonzero(off & alike((ya - self._values(a + back)[rows]) / _SHRINK)):
+                return Mismatch(int(rows[i]), change[i], predicted[i], slopes[i])
         return None
 
     def _draw_step(self, a: Array, stencil: Stencil) -> Array:

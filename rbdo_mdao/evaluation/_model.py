@@ -66,7 +66,7 @@ class Request:
     name: str
     units: str | None = None
     shape: Shape = ()
-    val: ArrayLike | None = None
+    val: ArrayLike | None = field(default=None, compare=False)
     entries: tuple[int, ...] | None = None
     parts: tuple[Part, ...] = field(default=(), compare=False)
 
@@ -281,8 +281,6 @@ class Model(ABC):
 
     def on(self, comm: Any) -> "Model":
         """Return the model of which each copy spans these MPI ranks."""
-        if comm.size > 1:
-            raise ValueError(f"a function runs on one rank, not on {comm.size}; give ranks=1.")
         return self
 
     def solving(self, solve: Solve) -> "Model":

@@ -77,9 +77,6 @@ class _Shared:
     def __init__(self, shares: _Shares, own: Array) -> None:
         self._shares, self._own = shares, own
 
-    def __len__(self) -> int:
-        return int(self._shares.starts[-1])
-
     def __getitem__(self, positions: Indices) -> Array:
         at, here = self._find(positions)
         found = np.zeros(positions.shape)

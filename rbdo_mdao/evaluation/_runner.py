@@ -2,23 +2,18 @@
 
 import os
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from time import perf_counter
-from typing import Any
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.evaluation._dispatcher import Calls
 from rbdo_mdao.evaluation._limits import Limits
 from rbdo_mdao.evaluation._model import BoundModel, Model, Request
 from rbdo_mdao.evaluation.journal._model import Journal
-from rbdo_mdao.evaluation.parallel._copies import Copies
-from rbdo_mdao.evaluation.parallel._model import ParallelModel, check_timeout
+from rbdo_mdao.evaluation.parallel._model import ParallelModel, Workers, check_timeout
 
 
 class Runner:
     """Puts the layers that the user asked for around `original`, which is `recipe` bound.
-
-    `spread` is an MPI communicator, and the number of its ranks that each copy has.
 
     Attributes
     ----------
@@ -34,10 +29,9 @@ class Runner:
         recipe: Model,
         inputs: Sequence[Request],
         outputs: Sequence[Request],
-        executor: Executor | int | None,
+        executor: Workers | None,
         journal: str | os.PathLike[str] | None,
         timeout: float | None,
-        spread: tuple[Any, int] | None = None,
     ) -> None:
         check_timeout(timeout, executor)
         if executor is None and timeout is not None:  # Only another process can be ended.
@@ -49,8 +43,6 @@ class Runner:
             self.model = self._workers = ParallelModel(
                 original, recipe, inputs, outputs, executor, journal is None, timeout
             )
-        elif spread and spread[0].size > spread[1]:
-            self.model, self.parallel = Copies(original, *spread), True
         self._live, self._timed = self.model, Calls()
         if journal is not None:
             self.model = self._journal = Journal(self.model, journal)

@@ -27,12 +27,14 @@ from rbdo_mdao.drivers._sequential import DefaultName, SequentialDriver
 from rbdo_mdao.drivers._verified import VerifiedDriver
 from rbdo_mdao.evaluation import _openmdao_private as private
 from rbdo_mdao.evaluation._evaluator import Calls
+from rbdo_mdao.evaluation._model import Request
 from rbdo_mdao.evaluation._progress import Progress
+from rbdo_mdao.evaluation.adapters._openmdao_variables import Catalogue
+from rbdo_mdao.evaluation.adapters._rebuilt import as_arguments
 from rbdo_mdao.optimization._optimizers import DENSE, SCIPY
 from rbdo_mdao.protocols import Method
 from rbdo_mdao.study._dry_run import DryRun, dry_run, forecast_for
 from rbdo_mdao.study._model import StudyGroup, StudyModel
-from rbdo_mdao.study._nominal_problem import nominal_problem
 from rbdo_mdao.study._start import move_to_deterministic_optimum
 
 _START_SHARE = 0.3  # of a driver's budget, that the way to the deterministic optimum may take
@@ -219,13 +221,26 @@ class ReliabilityProblem(Declaring, om.Problem):
         if private.setup_arguments(self) is None:
             raise RuntimeError("The study has no design yet; call setup first.")
         self.final_setup()
-        analysis = self._group._current_analysis()
+        analysis, takeover = self._group._current_analysis(), self._group.takeover
         design = {
             name: self.get_val(f"rel.analysis.{outer_name(name)}", units=variable.units)
             for name, variable in analysis.inputs.items()
         }
         run = NominalRun(analysis.response(analysis.variables.design(design)))
-        return nominal_problem(self._group.recipe(), analysis, self._group.takeover, run)
+        means = analysis.runner.original.layout.unpack(analysis.variables.to_model(run.x[None])[0])
+        arguments = {name: value for name, value in means.items() if takeover.is_argument(name)}
+        prob = self._group.recipe()._open_for_user(as_arguments(arguments))
+        catalogue, others = Catalogue(prob, None), {*arguments, *analysis.declared.computed}
+        catalogue.assign(
+            {r: means[r.name] for r in analysis.declared.inputs if r.name not in others}
+        )
+        for name, each in takeover.solutions.items():
+            run.require(rows := analysis.nominal[outer_name(name)][1][each.entries])
+            catalogue.assign(
+                {Request(each.variable, entries=tuple(each.entries)): run.values(rows)}
+            )
+        prob.run_model()
+        return prob
 
     def _title(self, name: str) -> str:
         return name

@@ -83,7 +83,7 @@ def test_awkward_but_correct_models_pass(formula, gradient):
     e = with_gradient(formula, gradient, 2)
     assert_allclose(jacobian(e, [0, 0], scale=1.0), [gradient(np.zeros(2))])
     assert not e.differences
-    assert e.calls.values <= 3
+    assert e.calls.values <= 4  # The last tells a kink from a wrong first Jacobian.
 
 
 @pytest.mark.parametrize(("slope", "level"), [(1.0, 1e-4), (0.0, 1e-16)])

@@ -41,14 +41,14 @@ def test_two_ranks_give_the_serial_answers_whatever_fails(serial, tmp_path, rank
     first, second = run(tmp_path, 2, ranks)
     assert first == second
     for name, wanted in serial.items():
-        assert first[name] == approx(wanted, rel=1e-4), name
+        assert first[name] == (wanted if name == "a bug" else approx(wanted, rel=1e-4)), name
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"ranks": 2}, "mpirun -n 2"),
-        ({"ranks": 0}, "whole number"),
+        ({"ranks": 0}, "'ranks' is less than"),
         ({"ranks": 1, "executor": 2}, "leave out executor"),
         ({"ranks": 1, "timeout": 5}, "leave out timeout"),
     ],

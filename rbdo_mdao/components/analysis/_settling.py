@@ -8,7 +8,7 @@ import numpy as np
 
 from rbdo_mdao._arrays import Indices
 from rbdo_mdao.components.declaring._statements import Statements
-from rbdo_mdao.evaluation._model import Variable
+from rbdo_mdao.evaluation._model import Part, Variable
 from rbdo_mdao.probability.distributions._parameters import Stated
 from rbdo_mdao.probability.joint._given import Given
 
@@ -43,7 +43,7 @@ def parts_of(declared: Statements, whole: Variable) -> Iterator[tuple[Variable, 
     """Yield each random part of an array with its entries, and last any that they leave."""
     left = np.ones(whole.default.size, dtype=bool)
     for label in declared.labels(whole.name):
-        entries = declared.random[label].parts[0].of(whole.name, whole.shape)
+        entries = (declared.random[label].parts or [Part()])[0].of(whole.name, whole.shape)
         if np.count_nonzero(left[np.unique(entries)]) < entries.size:
             raise ValueError(f"{label!r} has an entry that is already random; declare each once.")
         left[entries] = False

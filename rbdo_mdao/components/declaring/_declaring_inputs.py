@@ -136,7 +136,6 @@ class DeclaringInputs:
             Units of the input; the model's own by default.
         """
         owner = f"Parameter {self._unused_variable(name)!r}"
-        self._require_same_units(name, units)
         value = None if val is None else numbers(val, "val", owner)
         shape = () if value is None else value.shape
         self._declared.parameters[name] = Request(name, check_units(units, owner), shape, value)
@@ -203,27 +202,9 @@ class DeclaringInputs:
 
     def _unused_label(self, name: str, indices: Any, units: str | None) -> str:
         """Return what a new random variable is called. Some entries may be of a parameter."""
-        if indices is None or not isinstance(name, str):
-            label = self._unused_variable(name)
-            if (first := self._declared.labels(name)[0]) != name:
-                raise ValueError(
-                    f"{first!r} is already random; give indices for the other entries."
-                )
-        else:
-            label = f"{name}[{_as_typed(indices)}]"
-            for taken in {name, label} & set(self._declared.random):
-                raise ValueError(f"{taken!r} is already random; declare each entry once.")
-            self._require_same_units(name, units)
-        check_units(units, f"Random variable {label!r}")
+        label = name if indices is None else f"{name}[{_as_typed(indices)}]"
+        check_units(units, f"Random variable {self._unused_variable(label)!r}")
         return label
-
-    def _require_same_units(self, name: str, units: str | None) -> None:
-        for each in (*self._declared.random.values(), *self._declared.parameters.values()):
-            if each.name == name and each.units != units:
-                raise ValueError(
-                    f"{name!r} is declared with units={each.units!r} and with units={units!r}; "
-                    "give all entries of an array the same."
-                )
 
     def _unused_variable(self, name: str) -> str:
         if not isinstance(name, str):

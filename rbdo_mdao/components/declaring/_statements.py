@@ -184,14 +184,17 @@ class Statements:
         """The model's input vector, with each array once."""
         found: dict[str, Request] = {}
         for each in (*self.random.values(), *self.parameters.values()):
-            parts = found[each.name].parts + each.parts if each.name in found else each.parts
-            found[each.name] = replace(each, parts=parts)
+            known = found.get(each.name) or replace(each, parts=())
+            if known.units != each.units:
+                raise ValueError(
+                    f"{each.name!r} is declared with units={known.units!r} and with "
+                    f"units={each.units!r}; give all entries of an array the same."
+                )
+            found[each.name] = replace(each, parts=known.parts + each.parts)
         return [each for name, each in found.items() if name not in self.latent]
 
     def labels(self, name: str) -> list[str]:
         """Return the random variables that are entries of an array, or else the name itself."""
-        if name in self.random:
-            return [name]
         return [label for label, each in self.random.items() if each.name == name] or [name]
 
     @property

@@ -20,8 +20,8 @@ from rbdo_mdao.evaluation._model import BoundModel, Model
 from rbdo_mdao.evaluation._openmdao_private import SetupScope
 from rbdo_mdao.evaluation._runner import Runner
 from rbdo_mdao.evaluation.adapters._openmdao_model import as_model
-from rbdo_mdao.evaluation.parallel._copies import check_ranks, share_of
 from rbdo_mdao.evaluation.parallel._model import check_executor, check_timeout
+from rbdo_mdao.evaluation.parallel._rank_pool import share_of
 from rbdo_mdao.reliability._method import Method
 
 _OPTIONS = ("model", "method", "executor", "journal", "timeout", "ranks")
@@ -94,8 +94,8 @@ class AnalysisOwner(Declaring, SetupScope):
         self.options.declare(
             "ranks",
             default=None,
-            recordable=False,
-            check_valid=lambda _, ranks: check_ranks(ranks),
+            types=int,
+            lower=1,
             desc="Under MPI, the number of ranks that each copy of the model gets.",
         )
 
@@ -175,15 +175,9 @@ class AnalysisOwner(Declaring, SetupScope):
             declared = settled(declared, original.inputs)
             if declared.outputs != asked:  # A limit has turned out to be computed.
                 original = self._bind_model(model, declared)
+            workers = (self.comm, ranks) if ranks and ranks < self.comm.size else executor
             runner = Runner(
-                original,
-                model,
-                declared.inputs,
-                declared.outputs,
-                executor,
-                journal,
-                timeout,
-                ranks and (self.comm, ranks),
+                original, model, declared.inputs, declared.outputs, workers, journal, timeout
             )
             analysis = Analysis(declared, runner, method, self.pathname or "model")
         except ValueError as error:

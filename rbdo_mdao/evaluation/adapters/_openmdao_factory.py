@@ -118,19 +118,12 @@ def check_factory(factory: Any) -> None:
 
 
 def takes(function: Callable[..., Any], keyword: str) -> bool:
-    try:
-        inspect.signature(function).bind_partial(**{keyword: None})
-    except (TypeError, ValueError):
-        return False
-    return True
+    return any(n == keyword or p.kind is p.VAR_KEYWORD for n, p in parameters_of(function).items())
 
 
 def takes_num_nodes(factory: Factory) -> bool:
-    parameters = inspect.signature(factory).parameters
-    if "num_nodes" in parameters:
-        return True
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        return False
+    if "num_nodes" in parameters_of(factory) or not takes(factory, "num_nodes"):
+        return takes(factory, "num_nodes")
     # Every System takes any keyword, and then refuses those that are not among its options.
     try:
         made = factory()
@@ -139,7 +132,7 @@ def takes_num_nodes(factory: Factory) -> bool:
     return "num_nodes" in (made.model if isinstance(made, om.Problem) else made).options
 
 
-def parameters_of(factory: Factory) -> dict[str, inspect.Parameter]:
+def parameters_of(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     try:
         return dict(inspect.signature(factory).parameters)
     except (TypeError, ValueError):  # Some compiled functions have no signature.

@@ -1,6 +1,6 @@
 """Finding the user's names in an OpenMDAO model, with their units and shapes."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,8 +31,6 @@ class Ports:
         Places in the output vector, for each point of a batch.
     factor, offset : ndarray, shape (entries,)
         A value in the requested units is ``(stored + offset) * factor``.
-    length : int
-        That of the output vector.
     """
 
     variables: list[Variable]
@@ -40,7 +38,6 @@ class Ports:
     positions: Indices
     factor: Array
     offset: Array
-    length: int
 
 
 class Catalogue:
@@ -98,6 +95,11 @@ class Catalogue:
         """Resolve variables that are to be read."""
         return self._ports(requests, "output")
 
+    def assign(self, values: Mapping[Request, Array]) -> None:
+        ports, flat = self.inputs([*values]), np.r_[np.zeros(0), *map(np.ravel, values.values())]
+        vector = whole(self._model, output_vector(self._model))
+        vector[ports.positions[0]] = flat / ports.factor - ports.offset
+
     def independent_source(self, name: str) -> str | None:
         """Return the output that holds a variable, if there is one of that name that can be set."""
         if name not in self:
@@ -135,8 +137,7 @@ class Catalogue:
             conversions.append(np.tile([factor, offset], (value.size, 1)))
         vector[:] = stored
         factors, offsets = np.concatenate(conversions).T.copy()
-        length = len(whole(self._model, vector))
-        return Ports(variables, sources, np.hstack(positions), factors, offsets, length)
+        return Ports(variables, sources, np.hstack(positions), factors, offsets)
 
     def _source(self, name: str, role: str) -> str:
         if name not in self and role == "input":

@@ -11,7 +11,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array, Layout, Mask
 from rbdo_mdao.evaluation._cache import point_key
 from rbdo_mdao.evaluation._failures import failure_reason
-from rbdo_mdao.evaluation._model import BoundModel, Piece, Request, Runs, gather, resolve_argument
+from rbdo_mdao.evaluation._model import BoundModel, Layer, Piece, Request, Runs, resolve_argument
 
 Values = Mapping[str, Any]
 
@@ -19,7 +19,7 @@ _KEPT = 4  # builds, beside the first
 _TIDYING = 0.2  # The share of the time that may go into freeing old builds.
 
 
-class Rebuilt(BoundModel):
+class Rebuilt(Layer):
     """`first` was built for the `defaults`, and takes those `inputs` that are no arguments."""
 
     def __init__(
@@ -31,20 +31,16 @@ class Rebuilt(BoundModel):
     ) -> None:
         own = {variable.name: variable for variable in first.inputs}
         variables = [own.get(r.name) or resolve_argument(r, defaults[r.name]) for r in inputs]
-        super().__init__(variables, first.outputs, first.derivatives if own else "fd", first.step)
-        for name in ("most_rows", "points_per_run", "external_codes", "advice", "warnings"):
-            setattr(self, name, getattr(first, name))
-        self.has_run, self.passes = first.has_run, first.passes
-        self._first, self._build, self._tidy_at = first, build, 0.0
+        super().__init__(first, variables)
+        self.derivatives, self.has_run = first.derivatives if own else "fd", first.has_run
+        self.external_codes, self.warnings = first.external_codes, first.warnings
+        self._build, self._tidy_at = build, 0.0
         self._arguments = Layout({v.name: v.shape for v in variables if v.name not in own})
         self._columns = self.layout.pack({name: name not in own for name in self.layout}) > 0
         self._usual: bytes | None = None
         if all(np.array_equal(v.default, defaults[v.name]) for v in variables if v.name not in own):
             self._usual = point_key(self._arguments.pack(defaults))
         self._builds: dict[bytes, BoundModel] = {}
-
-    def run(self, x: Array) -> Runs:
-        return gather(self.stream(x), len(x), self.output_size)
 
     def stream(self, x: Array) -> Iterator[Piece]:
         alike, self.has_run = defaultdict(list), True
@@ -69,13 +65,13 @@ class Rebuilt(BoundModel):
         return self._columns
 
     def input_named(self, name: str, outputs: Collection[str]) -> str | None:
-        return name if name in self._arguments.shapes else self._first.input_named(name, outputs)
+        return name if name in self._arguments.shapes else self._model.input_named(name, outputs)
 
     def held(self) -> Iterator[tuple[str, object, str | None]]:
-        return self._first.held()
+        return self._model.held()
 
     def open_equalities(self, inputs: Collection[str], ignored: Sequence[str]) -> list[str]:
-        return self._first.open_equalities(inputs, ignored)
+        return self._model.open_equalities(inputs, ignored)
 
     def run_with(self, equalities: Sequence[str], x: Array) -> tuple[Runs, list[Array]]:
         if isinstance(model := self._at(x), str):
@@ -85,7 +81,7 @@ class Rebuilt(BoundModel):
     def _at(self, x: Array) -> BoundModel | str:
         """Return the model for a point's arguments, or why it cannot be built."""
         if (key := point_key(x[self._columns])) == self._usual:
-            return self._first
+            return self._model
         try:
             model = self._builds.pop(key, None) or self._new(x[self._columns])
         except Exception as error:
@@ -103,7 +99,7 @@ class Rebuilt(BoundModel):
             if (began := perf_counter()) >= self._tidy_at:
                 gc.collect()
                 self._tidy_at = began + (perf_counter() - began) / _TIDYING
-        model, first = self._build(as_arguments(self._arguments.unpack(values))), self._first
+        model, first = self._build(as_arguments(self._arguments.unpack(values))), self._model
         for new, old in zip(*([*m.inputs, *m.outputs] for m in (model, first)), strict=True):
             if (new.shape, new.units) != (old.shape, old.units):
                 raise ValueError(

@@ -6,7 +6,6 @@ import uuid
 import weakref
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import replace
 from math import ceil
 from numbers import Integral, Real
@@ -17,14 +16,19 @@ import openmdao.api as om
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.evaluation._model import WORKER_DIED, BoundModel, Layer, Model, Piece, Request, Runs
-from rbdo_mdao.evaluation.parallel._agreement import require_same
 from rbdo_mdao.evaluation.parallel._executor_pool import ExecutorPool
 from rbdo_mdao.evaluation.parallel._folders import files_of, scratch_root
 from rbdo_mdao.evaluation.parallel._process_pool import ProcessPool
+from rbdo_mdao.evaluation.parallel._rank_pool import RankPool
 from rbdo_mdao.evaluation.parallel._worker import Answer, Job, Recipe, Worker
 
 _JOB_SECONDS = 0.02  # Quicker runs go out several to a job, or the messages would cost more.
 _LOST_IN_A_ROW = 20  # points, after which the fault is hardly that of the points
+_NUDGE = 1e-6  # Of the inputs and of the outputs, for round-off that depends on the machine.
+_REPEATS, _SCATTERS = 8, 10.0  # The runs that show a model's noise, and the multiple allowed.
+
+Workers = Executor | int | tuple[Any, int]
+"""An executor, a number of processes, or an MPI communicator and the ranks of each copy."""
 
 
 def check_executor(executor: Any) -> None:
@@ -63,7 +67,7 @@ class ParallelModel(Layer):
         model: Model,
         inputs: Sequence[Request],
         outputs: Sequence[Request],
-        executor: Executor | int,
+        executor: Workers,
         bundle: bool = True,
         timeout: float | None = None,
     ) -> None:
@@ -80,11 +84,13 @@ class ParallelModel(Layer):
 
     def _open(self, recipe: Recipe) -> None:
         self._recipe, bound = recipe, self._model
-        self._pool = (
-            ExecutorPool(recipe, self._executor)
-            if isinstance(self._executor, Executor)
-            else ProcessPool(recipe, int(self._executor), lambda: bound.has_run)
-        )
+        self._own = Worker(recipe, False, bound)
+        if isinstance(self._executor, tuple):
+            self._pool: Any = RankPool(self._own, *self._executor)
+        elif isinstance(self._executor, Executor):
+            self._pool = ExecutorPool(recipe, self._executor)
+        else:
+            self._pool = ProcessPool(recipe, int(self._executor), lambda: bound.has_run)
         weakref.finalize(self, _remove_folders, recipe.token, os.getpid())
 
     def close(self) -> None:
@@ -132,23 +138,26 @@ class ParallelModel(Layer):
         """Repeat here the first run that has succeeded on a worker, unless that is a fork."""
         if self._compared or not (answer.shipped and np.isfinite(y).any()):
             return
-        own = Worker(self._recipe)  # External programs get a folder of their own here too.
 
         def run(points: Array) -> Array:
-            with suppress(Exception):  # The model may run only where the workers are.
-                job = Job("run", np.arange(len(points)), points)
-                return (own.do(job).result if self._recipe.files else self._model.run(points))[0]
-            return np.full((1, y.size), np.nan)
+            found = self._own.do(Job("run", np.arange(len(points)), points)).result
+            # The model may run only where the workers are.
+            return np.full((1, y.size), np.nan) if isinstance(found, Exception) else found[0]
 
-        passes = int(self.passes)
-        try:
-            require_same(self, run, x, y)
-        except RuntimeError:
+        ours = run(x[None])[0]
+        gaps, allowed = abs(y - ours), _NUDGE * abs(ours)
+        if (gaps > allowed).any():
+            nudges = _NUDGE * np.random.default_rng(0).uniform(-1, 1, (_REPEATS, x.size))
+            allowed += _SCATTERS * abs(run(x * (1 + nudges)) - ours).max(axis=0)
+        for row in np.flatnonzero(gaps > allowed).tolist():
             self.close()
-            raise
-        finally:
-            own.stop()
-        self._compared, self.passes[()] = True, passes
+            raise RuntimeError(
+                f"A worker holds another model than the script: at {self.layout.describe(x)} its "
+                f"{self.name_of(row)} is {y[row]:.10g}, and the script's is {ours[row]:.10g}. "
+                "Workers cannot be sent what the script has changed in an installed package or in "
+                "compiled code. Make such settings inside the model or its factory."
+            )
+        self._compared = True
 
     def _share_out(self, x: Array) -> Iterator[Job]:
         start, nodes = 0, self.points_per_run

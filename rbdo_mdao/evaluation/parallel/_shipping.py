@@ -11,8 +11,8 @@ import platform
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from functools import lru_cache
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import spec_from_file_location
@@ -38,24 +38,24 @@ def pickled(content: object, *, local: bool) -> bytes:
     # One that is still being imported is running the study, as a script would.
     scripts = [each for each in modules if getattr(each.__spec__, "_initializing", False)]
     modules = [each for each in modules if each not in scripts]
-    with _by_value(scripts):
+    with ExitStack() as stack:
+        for script in scripts:
+            if script.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(script)
+                stack.callback(cloudpickle.unregister_pickle_by_value, script)
         largest = sys.maxsize if local else _LARGEST_REMOTE
         states = {m.__name__: (m.__file__, _settings_of(m, largest)) for m in modules}
         body = _dumps(content, modules if local else ())
-    return pickle.dumps((_process(), states, body))
+    return pickle.dumps(((platform.node(), os.getpid()), states, body))
 
 
 def loaded(shipment: bytes) -> Any:
     origin, states, body = pickle.loads(shipment)
-    states = {} if origin == _process() else states
+    states = {} if origin == (platform.node(), os.getpid()) else states
     for name in states.keys() & sys.modules.keys():
         _restore(sys.modules[name], states.pop(name)[1])
     sys.meta_path[:] = [_Finder(states), *(f for f in sys.meta_path if not isinstance(f, _Finder))]
     return pickle.loads(body)
-
-
-def _process() -> tuple[str, int]:
-    return platform.node(), os.getpid()
 
 
 class _Finder:
@@ -188,17 +188,3 @@ def _own_modules() -> list[ModuleType]:
         and (file := vars(module).get("__file__") or "").endswith(".py")
         and not file.startswith(libraries)
     ]
-
-
-@contextmanager
-def _by_value(modules: list[ModuleType]) -> Iterator[None]:
-    already = cloudpickle.list_registry_pickle_by_value()
-    added = [module for module in modules if module.__name__ not in already]
-    try:
-        for module in added:
-            cloudpickle.register_pickle_by_value(module)
-        yield
-    finally:
-        for module in added:
-            with suppress(ValueError):
-                cloudpickle.unregister_pickle_by_value(module)

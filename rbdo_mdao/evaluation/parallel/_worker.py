@@ -72,11 +72,10 @@ class Answer:
 
 
 class Worker:
-    """One copy of the model, built for the first job."""
+    """One copy of the model, built for the first job unless there is one that needs no folder."""
 
-    def __init__(self, recipe: Recipe, shipped: bool = False) -> None:
-        self._recipe, self._shipped = recipe, shipped
-        self._model: BoundModel | None = None
+    def __init__(self, recipe: Recipe, shipped: bool, model: BoundModel | None = None) -> None:
+        self._recipe, self._shipped, self._model = recipe, shipped, None if recipe.files else model
         self._scratch: Path | None = None
         self._folder: Path | None = None
 
@@ -86,10 +85,10 @@ class Worker:
             with self._in_own_folder():
                 model = self._model = self._model or self._build()
                 begun()
-                start, model.passes[()] = time.perf_counter(), 0
+                start, before = time.perf_counter(), int(model.passes)
                 result = _call(model, job)
-                seconds = time.perf_counter() - start
-                return Answer(result, seconds, passes=int(model.passes), shipped=self._shipped)
+                passes, model.passes[()] = int(model.passes) - before, before
+                return Answer(result, time.perf_counter() - start, False, passes, self._shipped)
         except Exception as error:
             if self._scratch is not None:
                 error.add_note(
