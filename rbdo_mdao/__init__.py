@@ -29,6 +29,7 @@ from rbdo_mdao.probability.dependence._copulas import (
     StudentCopula,
 )
 from rbdo_mdao.probability.distributions._families import (
+    GEV,
     Beta,
     Exponential,
     Gamma,
@@ -89,6 +90,7 @@ from rbdo_mdao.verification._verify import verify
 
 __all__ = [
     "FORM",
+    "GEV",
     "GPCE",
     "PMA",
     "SORM",

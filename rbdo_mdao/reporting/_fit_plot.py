@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability.fitting._data import Data
@@ -27,19 +27,17 @@ def plot_fit(fitted: Fitted) -> "Figure":
 
     if not isinstance(fitted, Fitted):
         raise TypeError(f"plot_fit takes what fit returns, not {fitted!r}.")
-    chosen, z = fitted._chosen, np.linspace(-3.2, 3.2, 65)
+    chosen, z = fitted._posterior.fit, np.linspace(-3.2, 3.2, 65)
     figure, (axes,) = new_figure(4.5)
-    a, b = fitted._posterior.sample(qmc.Sobol(2, seed=0).random(4096)).T
-    quantiles = chosen.family.scipy(*chosen.family.arguments(a, b)).ppf(ndtr(z)[:, None])
-    band = np.quantile(quantiles, [0.05, 0.95], axis=1)
+    samples = fitted._posterior.sample(chosen, qmc.Sobol(2, seed=0).random(4096))
+    band = np.quantile(chosen.family.marginal(*samples).to_x(z[:, None]), [0.05, 0.95], axis=1)
     axes.fill_betweenx(z, *band, color=BLUE, alpha=0.15, linewidth=0, label="90% confidence")
-    others = [c for c in fitted._candidates if c is not chosen and np.isfinite(c.log_likelihood)]
+    others = [each for each in fitted._compared if each is not chosen]
     for each, colour in zip([chosen, *others], COLOURS, strict=False):
         style = {"linewidth": 2} if each is chosen else {"linewidth": 1, "linestyle": "--"}
-        axes.plot(each.frozen.ppf(ndtr(z)), z, color=colour, label=each.family.name, **style)
+        axes.plot(each.best.to_x(z[:, None]), z, color=colour, label=each.family.name, **style)
     axes.plot(*_positions(chosen.data), "o", color="black", markersize=4, label="measured")
-    if (ends := np.r_[chosen.data.lower, chosen.data.upper]).size:
-        ends = ends[np.isfinite(ends)]
+    if (ends := chosen.data.values[~chosen.data.exact]).size:
         axes.plot(ends, np.full(ends.size, z[-1]), "|", color="black", label="censored")
     axes.set_yticks(ndtri(_TICKS), [f"{100 * tick:g}%" for tick in _TICKS])
     axes.set(xlabel="value", ylabel="probability of a lower value", title=repr(fitted))
@@ -48,12 +46,19 @@ def plot_fit(fitted: Fitted) -> "Figure":
 
 
 def _positions(data: Data) -> tuple[Array, Array]:
-    """Return the located values and their z, by ranks adjusted for run-outs (Johnson 1964)."""
-    beyond, below = data.lower[np.isinf(data.upper)], data.upper[np.isinf(data.lower)]
-    values = np.r_[data.located, below, beyond]
-    order, ranks = np.argsort(values, kind="stable"), np.zeros(values.size)
-    rank = 0.0
-    for place, i in enumerate(order):
-        if i < values.size - beyond.size:
-            rank = ranks[i] = rank + (values.size + 1 - rank) / (values.size + 1 - place)
-    return data.located, ndtri((ranks[: data.located.size] - 0.3) / (values.size + 0.4))
+    """Return the located values and their z, by ranks adjusted for run-outs (Johnson 1964).
+
+    If specimens only broke or survived, it is the share that broke at each load.
+    """
+    failed = data.counts * np.isfinite(data.upper)
+    if not data.located.any():
+        loads, rows = np.unique(data.values, return_inverse=True)
+        return loads, ndtri(
+            (np.bincount(rows, failed) + 0.5) / (np.bincount(rows, data.counts) + 1)
+        )
+    order, size = np.lexsort([data.upper, data.values]), data.count + 1
+    left = size - np.cumsum(data.counts[order]) + data.counts[order]
+    ranks = size * (1 - np.cumprod(1 - failed[order] / left))
+    middles = ranks - np.diff(ranks, prepend=0) * (1 - 1 / np.maximum(failed[order], 1)) / 2
+    shown = data.located[order]
+    return data.values[order][shown], ndtri((middles[shown] - 0.3) / (size - 0.6))

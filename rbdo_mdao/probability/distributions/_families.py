@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability.distributions import _moments
+from rbdo_mdao.probability.distributions._affine import AffineMarginal
 from rbdo_mdao.probability.distributions._parameters import (
     Distribution,
     Parameter,
@@ -125,13 +126,35 @@ class Gumbel(Distribution):
         return _moments.gumbel(given) if "mean" in given else (given["loc"], given["scale"])
 
 
+class GEV(Distribution):
+    """The generalized extreme value distribution of maxima, by `loc`, `scale` and `shape`.
+
+    F(x) = exp(-(1 + shape (x - loc) / scale)^(-1 / shape)). A positive shape gives a heavier tail
+    than Gumbel's, and a negative one an upper end. SciPy's ``c`` has the opposite sign.
+    """
+
+    _forms = (("loc", "scale", "shape"),)
+    _marginal_class = _closed_forms.GEVMarginal
+
+    def __init__(self, *, loc: Parameter, scale: Parameter, shape: Parameter) -> None:
+        super().__init__(loc=loc, scale=scale, shape=shape)
+
+    def _native(self, given: Values) -> tuple[Array, ...]:
+        return given["loc"], given["scale"], given["shape"]
+
+    def _rules(self) -> Iterator[Rule]:
+        return (rule for rule in super()._rules() if rule.requirement != "shape must be positive")
+
+
 class Weibull(_Positive):
     """The Weibull distribution, by `mean` with `std` or `cov`, or by `shape` and `scale`.
 
-    F(x) = 1 - exp(-(x / scale)^shape).
+    F(x) = 1 - exp(-((x - threshold) / scale)^shape). By default the `threshold` is 0.
     """
 
-    _forms = (*_MOMENTS, ("shape", "scale"))
+    _forms = tuple(
+        (*form, *more) for more in ((), ("threshold",)) for form in (*_MOMENTS, ("shape", "scale"))
+    )
     _marginal_class = _closed_forms.WeibullMarginal
 
     def __init__(
@@ -142,11 +165,27 @@ class Weibull(_Positive):
         cov: Option = None,
         shape: Option = None,
         scale: Option = None,
+        threshold: Option = None,
     ) -> None:
-        super().__init__(mean=mean, std=std, cov=cov, shape=shape, scale=scale)
+        super().__init__(mean=mean, std=std, cov=cov, shape=shape, scale=scale, threshold=threshold)
 
     def _native(self, given: Values) -> tuple[Array, ...]:
-        return _moments.weibull(given) if "mean" in given else (given["shape"], given["scale"])
+        shift = [given["threshold"], 1 + 0 * given["threshold"]] if "threshold" in given else []
+        if shift and "mean" in given:
+            given = {"mean": given["mean"] - shift[0], "std": _moments.mean_and_std(given)[1]}
+        own = _moments.weibull(given) if "mean" in given else (given["shape"], given["scale"])
+        return *own, *shift
+
+    def _marginal(self, *native: Array) -> _closed_forms.Marginal:
+        own = super()._marginal(*native[:2])
+        return AffineMarginal(own, *native[2:]) if native[2:] else own
+
+    def _rules(self) -> Iterator[Rule]:
+        if "threshold" not in self._given:
+            yield from super()._rules()
+            return
+        yield from Distribution._rules(self)
+        yield Rule(("mean", "threshold"), np.greater, "the mean must be above the threshold")
 
 
 class Gamma(_Positive):

@@ -22,6 +22,7 @@ _ROLES: dict[str, Role] = {
     "upper": "location",
     "mode": "location",
     "shift": "location",
+    "threshold": "location",
     "std": "spread",
     "scale": "spread",
     "rate": "rate",

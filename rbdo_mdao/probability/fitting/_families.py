@@ -1,136 +1,179 @@
-"""The families that can be fitted, each by a location `a` and a spread `b`.
+"""The families that can be fitted, each by a location `a`, a spread `b` and perhaps a shape `c`.
 
-For all but the gamma law, x or its logarithm is a + b times a standard variable. Every quantile is
-then linear in the two, and a prior of 1 / b gives intervals their exact coverage.
+For all but the gamma law, x or its logarithm is a + b times a standard variable w. Every quantile
+is then linear in the two, and a prior of 1 / b gives intervals their exact coverage.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao._errors import suggest
-from rbdo_mdao.probability.distributions._families import Gamma, Gumbel, Lognormal, Normal, Weibull
+from rbdo_mdao.probability._special import log_phi
+from rbdo_mdao.probability.distributions import _families as laws
 from rbdo_mdao.probability.distributions._parameters import Distribution
-from rbdo_mdao.probability.fitting._data import Data
+from rbdo_mdao.probability.marginals._closed_forms import Marginal, reduced
+from rbdo_mdao.probability.marginals._incomplete import gamma_log_density
 
-_BLOCK = 2**21
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Family:
+    name: str
     ours: type[Distribution]
     scipy_name: str
-    #: Whether x is positive, and `a` a logarithm.
+    #: Whether x lies above its `origin`, and `a` is a logarithm of the distance.
     logarithmic: bool
-    #: From a and b to our keywords, which are the native parameters in order, and to SciPy's.
-    keywords: Callable[[Any, Any], dict[str, Any]]
-    arguments: Callable[[Any, Any], tuple[Any, ...]]
-    #: From SciPy's arguments to a and b.
-    coordinates: Callable[..., tuple[float, float]]
-
-    @property
-    def name(self) -> str:
-        return self.ours.__name__
-
-    @property
-    def scipy(self) -> Any:
-        from scipy import stats  # It is slow to import.
-
-        return getattr(stats, self.scipy_name)
+    #: Our keywords that go with a, b and c; their values from those three; and the way back.
+    names: tuple[str, ...]
+    values: Callable[[Any, Any, Any], tuple[Any, ...]]
+    coordinates: Callable[..., tuple[Any, ...]]
+    #: That of w, from w, b and c.
+    log_density: Callable[[Array, Array, float], Array]
+    #: The range of c in which a likelihood can have a maximum.
+    shapes: tuple[float, float] = (0.0, 0.0)
+    fixed: dict[str, float] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return family_of, (self.name,)
+        return family_of, (self.name, self.fixed)
 
-    def fit(self, data: Data) -> tuple[float, float]:
-        """Return the a and the b of greatest likelihood."""
-        # SciPy's search has absolute tolerances, so it gets values of order one.
-        located = data.located
-        unit = float(np.median(located) if self.logarithmic else np.std(located))
-        centre = 0.0 if self.logarithmic else float(np.mean(located))
-        moved = Data(data.exact - centre, data.lower - centre, data.upper - centre)
-        fixed = {"floc": 0} if self.logarithmic else {}
-        with np.errstate(all="ignore"):
-            start = self.scipy.fit((located - centre) / unit, **fixed)
-            found = start
-            if data.lower.size:
-                guesses = fixed or {"loc": start[-2]}
-                found = self.scipy.fit(
-                    moved.for_scipy(unit), *start[:-2], scale=start[-1], **guesses
-                )
-        a, b = self.coordinates(*found)
-        return (a + np.log(unit), b) if self.logarithmic else (centre + unit * a, unit * b)
+    @property
+    def origin(self) -> float:
+        return self.fixed.get("threshold", 0.0)
 
-    def log_likelihood(self, data: Data, a: Array, b: Array) -> Array:
-        """Return it for each pair of a and b, which are flat."""
-        blocks = np.array_split(np.arange(a.size), 1 + a.size * data.count // _BLOCK)
-        return np.concatenate([self._log_likelihood(data, a[i, None], b[i, None]) for i in blocks])
+    @cached_property
+    def free(self) -> list[int]:
+        """Which of a and b, as 0 and 1, are to be fitted."""
+        return [i for i in (0, 1) if self.names[i] not in self.fixed]
 
-    def _log_likelihood(self, data: Data, a: Array, b: Array) -> Array:
-        with np.errstate(all="ignore"):
-            law = self.scipy(*self.arguments(a, b))
-            beyond = law.sf(data.lower)
-            inside = np.where(
-                beyond < 0.5, beyond - law.sf(data.upper), law.cdf(data.upper) - law.cdf(data.lower)
-            )
-            total = law.logpdf(data.exact).sum(axis=1) + np.log(inside).sum(axis=1)
-        return np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
+    def keywords(self, a: Any, b: Any, c: Any) -> dict[str, Any]:
+        found = dict(zip(self.names, self.values(a, b, c), strict=True))
+        found |= {"threshold": self.origin + 0 * a} if self.origin else {}
+        form = next(form for form in self.ours._forms if set(form) == set(found))
+        return {name: found[name] for name in form}
+
+    def held(self, a: Any, b: Any, c: float) -> list[Array]:
+        """Return a and b, moved so that the fixed parameters have their values."""
+        if len(self.free) < 2:
+            own = self.keywords(a, b, c) | self.fixed
+            a, b = self.coordinates(*(own[name] for name in self.names))[:2]
+        return [*np.broadcast_arrays(a, b)]
+
+    @cached_property
+    def law(self) -> Distribution:
+        """One of its members, which turns keywords into a marginal."""
+        return self.ours(**self.keywords(1.0, 1.0, 0.5))
+
+    def marginal(self, a: Any, b: Any, c: Any) -> Marginal:
+        own = self.keywords(*np.broadcast_arrays(np.atleast_1d(a), b, c))
+        return self.law._marginal(*self.law._native(own))
+
+    def straightened(self, x: Array) -> Array:
+        """Return values on the scale of a."""
+        return np.log(np.maximum(x - self.origin, 1e-300)) if self.logarithmic else x
 
 
-FAMILIES = (
+def _of_maxima(w: Array, c: float) -> Array:
+    """Return the logarithm of the density of the standard generalized extreme value law."""
+    y = reduced(w, np.asarray(c))
+    return np.where(np.isfinite(y), -(1 + c) * y - np.exp(-y), -np.inf)
+
+
+def _normal(w: Array, *_: Any) -> Array:
+    return log_phi(w)
+
+
+def _two(a: Any, b: Any, *_: Any) -> tuple[Any, Any]:
+    return a, b
+
+
+#: Those among which `fit` chooses. The others have a third parameter, and must be asked for.
+USUAL = (
+    Family("Normal", laws.Normal, "norm", False, ("mean", "std"), _two, _two, _normal),
+    Family("Lognormal", laws.Lognormal, "lognorm", True, ("mu", "sigma"), _two, _two, _normal),
     Family(
-        Normal,
-        "norm",
-        False,
-        lambda a, b: {"mean": a, "std": b},
-        lambda a, b: (a, b),
-        lambda loc, scale: (loc, scale),
-    ),
-    Family(
-        Lognormal,
-        "lognorm",
-        True,
-        lambda a, b: {"mu": a, "sigma": b},
-        lambda a, b: (b, 0, np.exp(a)),
-        lambda sigma, _, scale: (np.log(scale), sigma),
-    ),
-    Family(
-        Weibull,
+        "Weibull",
+        laws.Weibull,
         "weibull_min",
         True,
-        lambda a, b: {"shape": 1 / b, "scale": np.exp(a)},
-        lambda a, b: (1 / b, 0, np.exp(a)),
-        lambda shape, _, scale: (np.log(scale), 1 / shape),
+        ("scale", "shape"),
+        lambda a, b, _: (np.exp(a), 1 / b),
+        lambda scale, shape: (np.log(scale), 1 / shape),
+        lambda w, *_: w - np.exp(w),
     ),
     Family(
-        Gumbel,
+        "Gumbel",
+        laws.Gumbel,
         "gumbel_r",
         False,
-        lambda a, b: {"loc": a, "scale": b},
-        lambda a, b: (a, b),
-        lambda loc, scale: (loc, scale),
+        ("loc", "scale"),
+        _two,
+        _two,
+        lambda w, *_: -w - np.exp(-w),
     ),
     Family(
-        Gamma,
+        "Gamma",
+        laws.Gamma,
         "gamma",
         True,
-        lambda a, b: {"shape": b**-2, "scale": np.exp(a) * b**2},
-        lambda a, b: (b**-2, 0, np.exp(a) * b**2),
-        lambda shape, _, scale: (np.log(shape * scale), shape**-0.5),
+        ("scale", "shape"),
+        lambda a, b, _: (np.exp(a) * b**2, b**-2),
+        lambda scale, shape: (np.log(shape * scale), shape**-0.5),
+        lambda w, b, _: gamma_log_density(b * w, b**-2) + np.log(b),
+    ),
+)
+_OTHERS = (
+    Family(
+        "GEV",
+        laws.GEV,
+        "genextreme",
+        False,
+        ("loc", "scale", "shape"),
+        lambda *own: own,
+        lambda *own: own,
+        lambda w, _, c: _of_maxima(w, c),
+        (-0.99, 1.5),
+    ),
+    Family(
+        "Weibull3",
+        laws.Weibull,
+        "",
+        False,
+        ("threshold", "scale", "shape"),
+        lambda a, b, c: (a - b / c, b / c, 1 / c),
+        lambda threshold, scale, shape: (threshold + scale, scale / shape, 1 / shape),
+        lambda w, _, c: _of_maxima(-w, -c),
+        (1e-3, 0.99),
     ),
 )
 
 
-def family_of(given: Any) -> Family:
+def family_of(given: Any, fixed: Any = None) -> Family:
     """Return the family that one of our classes, its name, or SciPy's distribution stands for."""
-    for family in FAMILIES:
-        named = isinstance(given, str) and given.lower() in (family.name.lower(), family.scipy_name)
-        if named or given is family.ours or given is family.scipy:
-            return family
-    name = getattr(given, "__name__", None) or getattr(given, "name", given)
-    raise ValueError(
-        f"fit: family={name!r} cannot be fitted. "
-        + suggest(str(name), [family.name for family in FAMILIES])
-    )
+    name = str(getattr(given, "__name__", None) or getattr(given, "name", given))
+    known = {n.lower(): f for f in (*USUAL, *_OTHERS) for n in (f.name, f.scipy_name) if n}
+    if (family := known.get(name.lower())) is None:
+        names = {each.name for each in known.values()}
+        raise ValueError(f"fit: family={name!r} cannot be fitted. {suggest(name, names)}")
+    fixed = dict(fixed or {})
+    if family.ours is laws.Weibull and "threshold" in fixed:
+        family = known["weibull"]
+    names = {*family.names, *["threshold"] * (family.ours is laws.Weibull)}
+    for key, value in fixed.items():
+        if key not in names or not isinstance(value, Real):
+            raise ValueError(
+                f"fit: fixed has {key}={value!r}; give a number for one of {sorted(names)}."
+            )
+    family = replace(family, fixed={key: float(value) for key, value in fixed.items()})
+    if not family.free:
+        raise ValueError(f"fit: fixed leaves too little to fit; state a {family.ours.__name__}.")
+    usual = family.keywords(1.0, 1.0, 0.5) | family.fixed
+    family.ours(**usual)  # which refuses a value that is not valid
+    if family.names[2:] and "shape" in fixed:
+        shape = family.coordinates(*(usual[name] for name in family.names))[2]
+        return replace(family, shapes=(shape, shape))
+    return family

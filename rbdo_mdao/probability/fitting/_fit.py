@@ -1,12 +1,16 @@
 """`fit`, and the distribution that it returns."""
 
-from collections.abc import Hashable, Iterator
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao._errors import ReliabilityWarning
 from rbdo_mdao._table import Table
 from rbdo_mdao.probability.distributions._parameters import (
     Deferred,
@@ -16,25 +20,41 @@ from rbdo_mdao.probability.distributions._parameters import (
     positive,
 )
 from rbdo_mdao.probability.fitting._data import Data
-from rbdo_mdao.probability.fitting._families import FAMILIES, Family, family_of
+from rbdo_mdao.probability.fitting._families import USUAL, Family, family_of
+from rbdo_mdao.probability.fitting._goodness import p_value
+from rbdo_mdao.probability.fitting._likelihood import Likelihood
 from rbdo_mdao.probability.fitting._posterior import Posterior
 from rbdo_mdao.probability.marginals._closed_forms import Marginal
 
 _TAIL = 1e-3
 _PLAUSIBLE = 0.1  # A family with this share of the best one's likelihood is not ruled out.
+_ALARM = 0.05
 
 
-def fit(data: Any, family: Any = None, *, censored: ArrayLike | None = None) -> "Fitted":
-    """Fit a distribution to measurements, by SciPy's maximum likelihood.
+def fit(
+    data: Any,
+    family: Any = None,
+    *,
+    censored: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    fixed: Mapping[str, float] | None = None,
+) -> "Fitted":
+    """Fit a distribution to measurements by maximum likelihood, and warn if they contradict it.
 
     Parameters
     ----------
     data : array_like, Series or scipy.stats.CensoredData
-        At least three values.
+        At least three values. A table of one column will do.
     family : class or str, optional
-        `Normal`, `Lognormal`, `Weibull`, `Gumbel` or `Gamma`. By default the likeliest of them.
+        `Normal`, `Lognormal`, `Weibull`, `Gumbel` or `Gamma`; by default the likeliest of them. Or
+        "GEV", or "Weibull3" with a threshold.
     censored : array_like of bool, optional
-        True for a run-out: a specimen that was still intact at its value.
+        True for a run-out: a specimen that was still intact at its value. A Series is matched to
+        a Series of data by its labels.
+    counts : array_like of int, optional
+        How often each value occurred.
+    fixed : mapping, optional
+        Parameters of the family that are known, such as ``{"shape": 4}``.
 
     Returns
     -------
@@ -45,42 +65,59 @@ def fit(data: Any, family: Any = None, *, censored: ArrayLike | None = None) -> 
     --------
     >>> strength = fit([412, 398, 431, 405, 420, 389, 416], family="Weibull")
     """
-    own, wanted = Data.of(data, censored), None if family is None else family_of(family)
-    if wanted and wanted.logarithmic and not own.is_positive:
+    if fixed and family is None:
+        raise ValueError(f"fit: fixed={fixed!r} names parameters of a family; give that too.")
+    own, wanted = (
+        Data.of(data, censored, counts),
+        None if family is None else family_of(family, fixed),
+    )
+    if wanted and not _can_hold(wanted, own):
         raise ValueError(
-            f"fit: a {wanted.name} variable is positive, but the data go down to "
-            f"{np.r_[own.exact, own.upper].min():g}. Fit a Normal or a Gumbel law."
+            f"fit: a {wanted.name} variable is positive, or above its threshold, but the data go "
+            f"down to {own.upper.min():g}. Fit a Normal or a Gumbel law."
         )
-    found = [_Candidate(f, own) for f in FAMILIES if own.is_positive or not f.logarithmic]
-    found.sort(key=lambda each: -each.log_likelihood)
-    chosen = next(each for each in found if wanted in (None, each.family))
-    if not np.isfinite(chosen.log_likelihood):
-        raise ValueError(
-            f"fit: SciPy finds no {chosen.family.name} law for these data; try another."
-        )
-    return Fitted(chosen, found)
+    chosen = Likelihood(wanted, own).at_best_shape() if wanted else _likeliest(own)[0]
+    if why := _why_no_maximum(chosen):
+        raise ValueError(f"fit: no {wanted.name + ' ' if wanted else ''}law is likeliest: {why}.")
+    fitted = Fitted(chosen, bool(wanted))
+    if doubt := fitted._doubt():
+        warnings.warn(f"fit: {doubt}", ReliabilityWarning, stacklevel=2)
+    return fitted
 
 
-class _Candidate:
-    def __init__(self, family: Family, data: Data) -> None:
-        self.family, self.data = family, data
-        try:
-            self.best = np.array(family.fit(data))
-        except (RuntimeError, ValueError):  # SciPy's search has failed.
-            self.best = np.full(2, np.nan)
-        self.log_likelihood = family.log_likelihood(data, *self.best[:, None]).item()
+def _can_hold(family: Family, data: Data) -> bool:
+    return not family.logarithmic or data.upper.min() > family.origin
 
-    @property
-    def parameters(self) -> dict[str, float]:
-        return {name: float(v) for name, v in self.family.keywords(*self.best).items()}
 
-    @property
-    def frozen(self) -> Any:
-        return self.family.scipy(*self.family.arguments(*self.best))
+@lru_cache(maxsize=1)
+def _likeliest(data: Data) -> list[Likelihood]:
+    found = (Likelihood(family, data) for family in USUAL if _can_hold(family, data))
+    return sorted(found, key=lambda each: -each.maximum[1])
 
-    def __str__(self) -> str:
-        listed = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())
-        return f"{self.family.name}({listed})"
+
+def _why_no_maximum(found: Likelihood) -> str:
+    low, high = found.family.shapes
+    if np.isfinite(found.maximum[1]) and (low == high or low < found.c < high):
+        return ""
+    if np.isinf(found.maximum[1]) and (why := found.data.why_no_maximum()):
+        return why
+    if low == high:
+        return "the likelihood keeps rising as a parameter runs off; try another family"
+    end = found.family.keywords(1.0, 1.0, found.c)["shape"]
+    return (
+        f"the likelihood keeps rising toward a shape of {end:.3g}, where the family ends. Give "
+        "fixed= the shape or the threshold, or fit a family with two parameters"
+    )
+
+
+def _parameters(found: Likelihood) -> dict[str, float]:
+    own = found.family.keywords(*found.parameters(found.maximum[0]), found.c)
+    return {name: float(value) for name, value in (own | found.family.fixed).items()}
+
+
+def _named(found: Likelihood) -> str:
+    listed = ", ".join(f"{name}={value:.6g}" for name, value in _parameters(found).items())
+    return f"{found.family.ours.__name__}({listed})"
 
 
 class Estimated(Deferred):
@@ -105,26 +142,29 @@ class Fitted(Distribution):
         The best estimates, as that class takes them.
     count : int
         The number of measurements.
+    p_value : float
+        About the chance that a sample of this law would fit it so badly.
     """
 
     family: type[Distribution]
     parameters: dict[str, float]
     count: int
+    p_value: float
     _posterior: Posterior
-    _chosen: _Candidate
-    _candidates: list[_Candidate]
 
-    def __init__(self, chosen: _Candidate, candidates: list[_Candidate]) -> None:
-        vars(self).update(family=chosen.family.ours, parameters=chosen.parameters)
-        vars(self).update(count=chosen.data.count, _chosen=chosen, _candidates=candidates)
-        posterior = vars(self)["_posterior"] = Posterior(chosen.family, chosen.data, chosen.best)
+    def __init__(self, chosen: Likelihood, named: bool) -> None:
+        least = chosen.maximum[1] + np.log(_PLAUSIBLE)
+        rivals = [] if named else [f for f in _likeliest(chosen.data)[1:] if f.maximum[1] >= least]
+        vars(self).update(family=chosen.family.ours, parameters=_parameters(chosen))
+        vars(self).update(count=chosen.data.count, p_value=p_value(chosen))
+        posterior = vars(self)["_posterior"] = Posterior(chosen, rivals)
         super().__init__(a=Estimated(posterior, 0), b=Estimated(posterior, 1))
 
     def __repr__(self) -> str:
-        censored = self._chosen.data.lower.size
-        return f"{self._chosen} fitted to {self.count} values" + f", {censored} censored" * bool(
-            censored
-        )
+        data = self._posterior.fit.data
+        censored = int(data.counts[~data.exact].sum())
+        note = f", {censored} censored" * bool(censored)
+        return f"{_named(self._posterior.fit)} fitted to {self.count} values{note}"
 
     def __str__(self) -> str:
         return f"{self!r}\n{self._table()}"
@@ -132,33 +172,58 @@ class Fitted(Distribution):
     def _repr_html_(self) -> str:
         return f"<p>{self!r}</p>{self._table().html()}"
 
+    @cached_property
+    def _compared(self) -> list[Likelihood]:
+        """The families that have a maximum, likeliest first."""
+        own = self._posterior.fit
+        others = (f for f in _likeliest(own.data) if np.isfinite(f.maximum[1]))
+        found = [own, *(each for each in others if _named(each) != _named(own))]
+        return sorted(found, key=lambda each: -each.maximum[1])
+
     def _table(self) -> Table:
-        usable = [each for each in self._candidates if np.isfinite(each.log_likelihood)]
-        odds = np.exp([each.log_likelihood - usable[0].log_likelihood for each in usable])
-        tails = np.array([each.frozen.ppf([_TAIL, 1 - _TAIL]) for each in usable])
+        found, z = self._compared, ndtri([[_TAIL], [1 - _TAIL]])
+        # By Akaike's criterion, which charges for each parameter.
+        scores = np.array([f.maximum[1] - len(f.family.names) + len(f.family.fixed) for f in found])
+        odds, tails = np.exp(scores - scores.max()), np.hstack([f.best.to_x(z) for f in found])
         rows = [
-            (each, f"{each.log_likelihood:.2f}", f"{weight:.0%}", f"{low:.5g}", f"{high:.5g}")
-            for each, weight, (low, high) in zip(usable, odds / odds.sum(), tails, strict=True)
-        ]
-        notes = []
-        if (plausible := odds >= _PLAUSIBLE).sum() > 1:
-            low, high = tails[plausible, 0].min(), tails[plausible, 0].max()
-            notes.append(
-                f"The data rule out none of the first {plausible.sum()}, whose 0.1% points run "
-                f"from {low:.4g} to {high:.4g}. A confidence does not cover the choice of family."
+            (
+                _named(f),
+                f"{f.maximum[1]:.2f}",
+                f"{w:.0%}",
+                f"{p_value(f):.2f}",
+                f"{a:.5g}",
+                f"{b:.5g}",
             )
-        return Table(
-            ("family", "log likelihood", "weight", "0.1% point", "99.9% point"), rows, notes
+            for f, w, a, b in zip(found, odds / odds.sum(), *tails, strict=True)
+        ]
+        notes = [doubt[0].upper() + doubt[1:]] if (doubt := self._doubt()) else []
+        if (lows := tails[0, odds >= _PLAUSIBLE]).size > 1:
+            covers = "covers them all" if self._posterior.rivals else "covers only the one named"
+            notes.append(
+                f"The data rule out none of the likeliest {lows.size}, whose 0.1% points run from "
+                f"{lows.min():.4g} to {lows.max():.4g}. A confidence {covers}."
+            )
+        heading = ("family", "log likelihood", "weight", "p-value", "0.1% point", "99.9% point")
+        return Table(heading, rows, notes)
+
+    def _doubt(self) -> str | None:
+        if self.p_value >= _ALARM:
+            return None
+        return (
+            f"the data contradict {self!r} (p = {self.p_value:.2g}), so its tails cannot be "
+            "trusted, at any confidence. Look at plot_fit, and try another family, such as "
+            '"GEV" for maxima or "Weibull3" for minima.'
         )
 
     def _family(self) -> Hashable:
-        return super()._family(), self.family
+        return super()._family(), self._posterior.fit.family, self._posterior.fit.c
 
     def _native(self, given: Values) -> tuple[Array, ...]:
-        return tuple(self._chosen.family.keywords(given["a"], given["b"]).values())
+        fit, a = self._posterior.fit, given["a"]
+        return fit.family.law._native(fit.family.keywords(a, given["b"], fit.c + 0 * a))
 
     def _marginal(self, *native: Array) -> Marginal:
-        return self.family._marginal_class(*native)
+        return self._posterior.fit.family.law._marginal(*native)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

@@ -11,7 +11,7 @@ from rbdo_mdao._arrays import Array, Indices, Layout, Shape
 from rbdo_mdao.probability.distributions._interval import Interval
 from rbdo_mdao.probability.distributions._parameters import Distribution, Stated
 from rbdo_mdao.probability.fitting._fit import Estimated
-from rbdo_mdao.probability.fitting._posterior import Posterior
+from rbdo_mdao.probability.fitting._posterior import Draws, Posterior
 
 _MARK = " (unknown)"
 _SAMPLES = 2**14
@@ -73,7 +73,7 @@ class Unknowns:
             (self.lower + self.upper) / 2,
             np.flatnonzero(self.lower < self.upper),
         )
-        self._samples: dict[int | None, Array] = {}
+        self._samples: dict[int | None, list[Draws]] = {}
 
     def concern(self, confidence: float | None) -> bool:
         """Return whether a statement with this confidence, or with none, depends on the case."""
@@ -87,7 +87,7 @@ class Unknowns:
         for fit in self.fits:
             first = fit.variables[0]
             del values[f"{first}.fit.a"], values[f"{first}.fit.b"]
-            own = fit.posterior.family.keywords(*case[fit.positions])
+            own = fit.posterior.fit.family.keywords(*case[fit.positions], fit.posterior.fit.c)
             values |= {f"{v}.{k}": np.array(x) for v in fit.variables for k, x in own.items()}
         return values
 
@@ -95,18 +95,19 @@ class Unknowns:
         """Return how far apart two cases are: in widths of an interval, or spreads of a fit."""
         sizes = np.where(self.upper > self.lower, self.upper - self.lower, np.inf)
         if self.fits:
-            sizes[self.fitted] = _spreads(self.errors())
+            sizes[self.fitted] = _spreads(self.errors()) + 1e-300
         return float((abs(first - second) / sizes).max(initial=0.0))
 
     @property
     def fitted(self) -> Indices:
         return np.concatenate([fit.positions for fit in self.fits])
 
-    def errors(self, doubled: int | None = None) -> Array:
-        """Return samples of the `fitted` entries, less their best estimates.
+    def errors(self) -> Array:
+        """Return samples of the `fitted` entries, less their best estimates."""
+        return np.hstack([each.errors for each in self._draws(None)])
 
-        The fit of the number `doubled` is taken to have had twice its tests.
-        """
+    def _draws(self, doubled: int | None) -> list[Draws]:
+        """The fit of the number `doubled` is taken to have had twice its tests."""
         if doubled not in self._samples:
             from scipy.stats import qmc
 
@@ -114,7 +115,7 @@ class Unknowns:
             posteriors = [fit.posterior for fit in self.fits]
             posteriors = [p.doubled if i == doubled else p for i, p in enumerate(posteriors)]
             pairs = zip(posteriors, np.split(uniform, len(posteriors), axis=1), strict=True)
-            self._samples[doubled] = np.hstack([p.sample(own) - p.best for p, own in pairs])
+            self._samples[doubled] = [Draws(*pair) for pair in pairs]
         return self._samples[doubled]
 
     def at_confidence(
@@ -126,7 +127,9 @@ class Unknowns:
         this is the mean: the derivative of the value in the slopes (Huseby, Vanem and Natvig 2013).
         So where the slopes are those at the case itself, a small error in it changes nothing.
         """
-        case, errors, slopes = case.copy(), self.errors(doubled), slopes[self.fitted]
+        case, slopes = case.copy(), slopes[self.fitted]
+        pairs = zip(self._draws(doubled), slopes.reshape(-1, 2), strict=True)
+        errors = np.hstack([draws.worst(own, level) for draws, own in pairs])
         case[self.fitted] = self.usual[self.fitted]
         spreads = _spreads(errors)
         if not (size := np.linalg.norm(slopes * spreads)):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr, ndtr, ndtri_exp
+from scipy.special import exprel, hyp1f1, log_ndtr, ndtr, ndtri_exp
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability._special import (
@@ -181,6 +181,53 @@ class GumbelMarginal(Marginal):
     def scores(self, z: Array) -> list[Array]:
         by_loc = (1 + log_ndtr(z)) / self.scale
         return [by_loc, -loglog(z) * by_loc - 1 / self.scale]
+
+
+def reduced(w: Array, shape: Array) -> Array:
+    """Return the Gumbel variable behind a standard generalized extreme value; infinite outside."""
+    logs = np.log1p(
+        np.maximum(shape * w, -1.0),
+        where=shape * w > -1,
+        out=np.full(np.broadcast(w, shape).shape, -np.inf),
+    )
+    return np.where(shape == 0, w, logs / np.where(shape == 0, 1.0, shape))
+
+
+@dataclass
+class GEVMarginal(Marginal):
+    """With y a standard Gumbel variable, x is ``loc + scale * (exp(shape * y) - 1) / shape``."""
+
+    loc: Array
+    scale: Array
+    shape: Array
+
+    def to_x(self, z: Array) -> Array:
+        y = -loglog(z)
+        return self.loc + self.scale * y * exprel(np.minimum(self.shape * y, 600.0))
+
+    def to_z(self, x: Array) -> Array:
+        return z_from_loglog(-reduced((x - self.loc) / self.scale, self.shape))
+
+    def log_density(self, z: Array) -> Array:
+        return (1 + self.shape) * loglog(z) + log_ndtr(z) - np.log(self.scale)
+
+    def tangents(self, z: Array) -> list[Array]:
+        y = -loglog(z)
+        power = np.minimum(self.shape * y, 600.0)
+        return [np.ones_like(power), y * exprel(power), self.scale * y**2 * hyp1f1(2, 3, power) / 2]
+
+    def scores(self, z: Array) -> list[Array]:
+        y = -loglog(z)
+        by_x = (1 + self.shape + log_ndtr(z)) * finite_exp(-self.shape * y) / self.scale
+        by_loc, by_scale, by_shape = (by_x * each for each in self.tangents(z))
+        return [by_loc, by_scale - 1 / self.scale, by_shape - y]
+
+    def support(self) -> tuple[Bound, Bound]:
+        end = self.loc - self.scale / np.where(self.shape == 0, 1.0, self.shape)
+        return np.where(self.shape > 0, end, -np.inf), np.where(self.shape < 0, end, np.inf)
+
+    def moves_support(self) -> Flags:
+        return (self.shape != 0,) * 3
 
 
 @dataclass

@@ -48,11 +48,8 @@ class GammaMarginal(Marginal):
         return np.where((a > _LARGE_SHAPE) & (np.abs(log_ratio) < 1), eta * np.sqrt(a), z)
 
     def log_density(self, z: Array) -> Array:
-        a = self.shape
-        log_ratio = _gamma_log_ratio(z, a)
-        stirling = 0.5 * np.log(a / (2 * np.pi)) - 1 / (12 * a)
-        peak = np.where(a > 1e3, stirling, a * np.log(a) - a - special.gammaln(a))
-        return peak + a * (log_ratio - np.expm1(log_ratio)) - log_ratio - np.log(a * self.scale)
+        log_ratio = _gamma_log_ratio(z, a := self.shape)
+        return gamma_log_density(log_ratio, a) - log_ratio - np.log(a * self.scale)
 
     def tangents(self, z: Array) -> list[Array]:
         x = self.to_x(z)
@@ -126,6 +123,13 @@ def _derivative(function: Callable[[Array], Array], at: Array) -> Array:
     near = function(at + step) - function(at - step)
     far = function(at + 2 * step) - function(at - 2 * step)
     return (8 * near - far) / (12 * step)
+
+
+def gamma_log_density(log_ratio: Array, shape: Array) -> Array:
+    """Return that of the logarithm of a gamma variable over its mean."""
+    stirling = 0.5 * np.log(shape / (2 * np.pi)) - 1 / (12 * shape)
+    peak = np.where(shape > 1e3, stirling, shape * np.log(shape) - shape - special.gammaln(shape))
+    return peak + shape * (log_ratio - np.expm1(log_ratio))
 
 
 def _temme_correction(eta: Array, a: Array) -> Array:
