@@ -22,7 +22,7 @@ from rbdo_mdao.reliability.worst_case._cases import Cases
 def can_track(mode: Mode) -> bool:
     """Below a target of a half, the worst case is too near the centre to have a direction."""
     target = min(entry.target or 0.0 for entry in mode.entries)
-    plain = mode.series or not mode.is_system
+    plain = (mode.series or not mode.is_system) and not mode.is_conditional
     return type(mode.method) in FIRST_ORDER and plain and target >= 0.5
 
 

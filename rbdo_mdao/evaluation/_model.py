@@ -69,6 +69,8 @@ class Request:
     val: ArrayLike | None = field(default=None, compare=False)
     entries: tuple[int, ...] | None = None
     parts: tuple[Part, ...] = field(default=(), compare=False)
+    #: For an output, the test in which it is observed, and not in service.
+    test: str | None = None
 
     def meant(self, positions: Indices) -> Indices:
         """Of the variable's positions, in its shape, return those that are random, or else all."""

@@ -41,6 +41,8 @@ class Recast(Layer):
     excesses
         Each adds an output: that of this position less a limit, which is another output's position
         or the name of an input, old or new.
+    repeats
+        Whether different points may give the model the same inputs, so that runs are worth keeping.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Recast(Layer):
         places: Mapping[str, Indices],
         computed: Sequence[Computed],
         excesses: Sequence[tuple[int, int | str]],
+        repeats: bool,
     ) -> None:
         super().__init__(model, inputs)
         self._excesses = excesses
@@ -61,8 +64,7 @@ class Recast(Layer):
         #: What was asked for and not run, as it differed only in what the model does not take.
         self.saved = Calls()
         self._known: Cache[tuple[Array, str]] = Cache(2**25)
-        named = {limit for _, limit in excesses if isinstance(limit, str)}
-        self._has_own = bool(named - set(model.layout)) or (not made and len(passed) < len(inputs))
+        self._repeats = repeats
         self._take_outputs()
 
     def inner(self, x: Array) -> Array:
@@ -82,7 +84,7 @@ class Recast(Layer):
 
     def stream(self, x: Array) -> Iterator[Piece]:
         inner, new = self.inner(x), np.ones(len(x), dtype=bool)
-        few = self._has_own and len(x) <= _SEARCH_BATCH
+        few = self._repeats and len(x) <= _SEARCH_BATCH
         for row in range(len(x) if few else 0):
             if old := self._known.get(point_key(inner[row])):
                 (y, reason), new[row] = old, False
@@ -95,7 +97,7 @@ class Recast(Layer):
             yield places[rows], self.outer(x[places[rows]], found), reasons
 
     def passed_over(self) -> tuple[Array, Array]:
-        if self._computed or self._has_own:  # A stored run does not show the new inputs.
+        if self._passed[1].size < self.layout.size:  # A stored run does not show the new inputs.
             return super().passed_over()
         inner, y = self._model.passed_over()
         x = inner[:, self._passed[0][np.argsort(self._passed[1])]]

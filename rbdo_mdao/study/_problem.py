@@ -263,7 +263,8 @@ class ReliabilityProblem(Declaring, om.Problem):
         modes = [mode for mode in self._group._current_analysis().modes.values() if mode.has_target]
         unmoved = all(np.array_equal(self.get_val(d.name), a.default) for d, a in takeover.designs)
         # Otherwise the deterministic problem is not the study's with its scatter taken away.
-        alike = all(mode.required for mode in modes) and not private.has_own_objective(self.model)
+        alike = all(mode.required and not mode.is_conditional for mode in modes)
+        alike &= not private.has_own_objective(self.model)
         local = "optimizer" in driver.options and driver.options["optimizer"] in _LOCAL_OPTIMIZERS
         # Its runs go out one at a time, which would leave a batch's workers idle.
         local = driver.options["batch"] == 1 if isinstance(driver, SequentialDriver) else local

@@ -99,7 +99,7 @@ class Takeover:
     @property
     def _taken(self) -> list[Request]:
         """The inputs that are variables of the model."""
-        return [r for r in self._declared.inputs if not self.is_argument(r.name)]
+        return [r for r in self._declared.varied if not self.is_argument(r.name)]
 
     @property
     def _random(self) -> dict[str, Request]:

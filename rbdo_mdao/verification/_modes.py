@@ -10,6 +10,7 @@ from rbdo_mdao.components.analysis._analysis import Analysis
 from rbdo_mdao.components.analysis._mode import Entry, Mode
 from rbdo_mdao.components.analysis._snapshot import Snapshot
 from rbdo_mdao.components.results._verification import VerifiedMode
+from rbdo_mdao.reliability._conditional import Conditional
 from rbdo_mdao.reliability._limit_state import Response, SystemLimit
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.measurement._measurement import Measurement
@@ -73,6 +74,8 @@ def bound_jointly(
     """
     by_case: dict[Response, list[tuple[Entry, float]]] = {}
     for entry, guess in sorted(guesses.values(), key=lambda pair: pair[1]):
+        if isinstance(entry.limit(response), Conditional):  # Their union would not be divided.
+            continue
         own = by_case.setdefault(entry.seen(response), [])
         own += [(entry, guess)] * (guess + sum(each for _, each in own) < BOUNDED * allowed)
     records: dict[str, VerifiedMode] = {}

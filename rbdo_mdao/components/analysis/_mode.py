@@ -82,6 +82,8 @@ class Mode:
     series: bool = False
     #: Whether it is made of the model's own constraints.
     required: bool = False
+    #: Whether its entries are failures among the articles that pass some tests.
+    is_conditional: bool = False
 
     @property
     def guarded(self) -> bool:
@@ -149,7 +151,7 @@ def bind_mode(
             selected_rows(own.reshape(output.shape or 1), safe, str(declared))
             for _, own in (
                 located[(safe.output, bound) if isinstance(bound, str) else safe.output]
-                for bound in (safe.lower, safe.upper)
+                for bound in (safe.less or safe.lower, safe.less or safe.upper)
             )
         ]
         entries += _entries(safe, rows, str(declared))

@@ -6,7 +6,12 @@ from math import prod
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices, Layout
-from rbdo_mdao.components.analysis._computed import FieldValues, IntervalValue, amplitudes_of
+from rbdo_mdao.components.analysis._computed import (
+    FieldValues,
+    IntervalValue,
+    amplitudes_of,
+    with_tests,
+)
 from rbdo_mdao.components.analysis._inputs import check_given, collect_inputs
 from rbdo_mdao.components.analysis._settling import parts_of
 from rbdo_mdao.components.declaring._statements import Statements
@@ -49,9 +54,12 @@ class Variables:
         for array in dict.fromkeys(r.name for n, r in statements.random.items() if r.name != n):
             for part, entries in parts_of(statements, self.declared[array]):
                 self.declared[part.name], self._parts[part.name] = part, (array, entries)
-        self._places = self._with_parts(model.layout)
         check_given(statements, self.declared)
         self.inputs = collect_inputs(statements, self.declared)
+        self._own_size, self._tested = model.layout.size, None
+        if statements.tests:
+            model = self._tested = with_tests(statements, model, self.inputs | self.declared)
+        self._places = self._with_parts(model.layout)
         self._shapes = shapes = {name: variable.shape for name, variable in self.declared.items()}
         intervals = {name: each.interval for name, each in statements.intervals.items()}
         self.unknowns = Unknowns(
@@ -82,13 +90,15 @@ class Variables:
         behind = [r.input for n in in_fields for r in self.unknowns.distributions[n].references]
         for name, each in statements.intervals.items():
             behind += filter(None, (hidden(name), each.shift, each.scale))
+        behind += [v.name for v in model.inputs if v.name not in self.declared]  # a test's own
         passed = [name for name in statements.parameters if name not in self._arrays]
         passed += [name for name in self.layout.views if name not in statements.random]
         passed += sorted(set(behind) - set(passed))
         self.passed = np.concatenate([np.zeros(0, np.intp), *map(self.layout.indices, passed)])
         self._fields: list[FieldValues] = []
         self._recast: Recast | None = None
-        if fields or intervals or statements.excesses or statements.latent or self._parts:
+        others = statements.excesses or statements.latent or statements.tests or self._parts
+        if fields or intervals or others:
             self._recast = self._recast_model(statements, model, random, passed, fields)
         self.model = self._recast or model
 
@@ -102,7 +112,7 @@ class Variables:
 
     @property
     def saved(self) -> Calls:
-        return self._recast.saved if self._recast else Calls()
+        return sum((each.saved for each in (self._recast, self._tested) if each), Calls())
 
     def check_limits(self) -> None:
         if self._recast:
@@ -110,15 +120,17 @@ class Variables:
 
     def to_model(self, x: Array) -> Array:
         """Return the user's model's own input vector, for each row of x."""
-        return self._recast.inner(x) if self._recast else x
+        return self._recast.inner(x)[:, : self._own_size] if self._recast else x
 
     def by_name(self, x: Array) -> dict[str, Array]:
         """Return the declared variables at each row of x."""
-        inner, places = self.to_model(x), self._places
+        inner, places = self._recast.inner(x) if self._recast else x, self._places
         own = {name: inner[:, places.places(name)] for name in (*places, *places.views)}
         return self.model.layout.unpack(x) | own
 
     def from_model(self, x: Array, y: Array) -> Array:
+        if self._recast and self._tested:
+            y = self._tested.completed(self._recast.inner(x), (y, {}))[0]
         return self._recast.outer(x, y) if self._recast else y
 
     def as_declared(self, x: Array, shares: Array) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -176,7 +188,8 @@ class Variables:
         ]
         names = {*self._places, *self._places.views} - self._arrays
         places = {name: self._places.indices(name) for name in sorted(names)}
-        return Recast(model, inputs, places, [*self._fields, *computed], excesses)
+        repeats = bool(statements.limits or statements.latent) and not statements.tests
+        return Recast(model, inputs, places, [*self._fields, *computed], excesses, repeats)
 
     def _layout_of(self, names: tuple[str, ...]) -> Layout:
         return Layout({name: self._shapes[name] for name in names})

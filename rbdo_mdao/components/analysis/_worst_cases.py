@@ -9,6 +9,7 @@ import numpy as np
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.components.analysis._mode import Entry, Mode
 from rbdo_mdao.probability.joint._unknowns import Unknowns
+from rbdo_mdao.reliability._conditional import Conditional, divided
 from rbdo_mdao.reliability._estimate import Estimate, Status, WorstCase
 from rbdo_mdao.reliability._limit_state import Response
 from rbdo_mdao.reliability._memory import Memory
@@ -32,6 +33,23 @@ _PREDICTED = "it is far from mattering, so its worst case is only extrapolated"
 
 def estimates_of(modes: list[Mode], response: Response) -> list[Estimate]:
     """Return an estimate for each entry of some modes that have one method."""
+    pairs = zip([(m, e) for m in modes for e in m.entries], _at_worst(modes, response), strict=True)
+    return [_given(m, e, x, response) if m.is_conditional else x for (m, e), x in pairs]
+
+
+def _given(mode: Mode, entry: Entry, joint: Estimate, response: Response) -> Estimate:
+    limit = entry.limit(seen_by(joint, response))
+    assert isinstance(limit, Conditional)
+    event = limit.evidence.event(passing=bool(limit.evidence.measurements))
+    [own] = mode.method._analyse_all([Task(event, None, mode.entries[0].memory.part("evidence"))])
+    found = divided(joint, limit.evidence, own)
+    if not joint.worst:
+        return found
+    rivals = tuple(_given(mode, entry, each, response) for each in joint.worst.rivals)
+    return replace(found, worst=replace(joint.worst, rivals=rivals))
+
+
+def _at_worst(modes: list[Mode], response: Response) -> list[Estimate]:
     method, pairs = modes[0].method, [(mode, e) for mode in modes for e in mode.entries]
     if not any(response.unknowns.concern(entry.confidence) for _, entry in pairs):
         return method._analyse_all([mode.task(entry, response) for mode, entry in pairs])

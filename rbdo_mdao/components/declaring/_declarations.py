@@ -21,6 +21,7 @@ from rbdo_mdao.components.declaring._checks import (
     target_index,
 )
 from rbdo_mdao.components.declaring._declaring_inputs import DeclaringInputs, law_of
+from rbdo_mdao.components.declaring._declaring_tests import DeclaringTests
 from rbdo_mdao.components.declaring._statements import (
     DeclaredMode,
     DeclaredMoments,
@@ -32,7 +33,7 @@ from rbdo_mdao.probability.distributions._parameters import Distribution
 from rbdo_mdao.protocols import Method
 
 
-class Declaring(DeclaringInputs):
+class Declaring(DeclaringInputs, DeclaringTests):
     """The calls that state a reliability problem, shared by the study, group and components."""
 
     def add_failure_mode(
@@ -273,7 +274,7 @@ class Declaring(DeclaringInputs):
 
     def _unused_result(self, name: str) -> str:
         key = outer_name(check_name(name, "a failure mode"))
-        if key in self._declared.modes or key in self._declared.systems:
+        if key in {*self._declared.modes, *self._declared.systems, *self._declared.tests}:
             raise ValueError(f"The name {name!r} is already in use; choose another.")
         return key
 

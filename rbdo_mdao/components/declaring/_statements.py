@@ -31,6 +31,8 @@ class SafeRange:
     indices: Any
     #: For a constraint of the model, what its scaling makes the size of each entry.
     unit: Array | None = None
+    #: A random variable that is taken from the output first, as the error of an observation.
+    less: str | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,15 @@ class DeclaredMode:
 
     def __str__(self) -> str:
         return f"{'Failure mode' if self.tail is None else 'Quantile'} {self.title!r}"
+
+
+@dataclass(frozen=True)
+class DeclaredTest:
+    """An article is rejected in `mode`, with the inputs `at` these numbers or named variables."""
+
+    mode: DeclaredMode
+    at: dict[str, Array | str]
+    measured: bool
 
 
 @dataclass(frozen=True)
@@ -119,6 +130,7 @@ class Statements:
     #: The distributions that are limits and no inputs of the model, each with its output.
     limits: dict[str, Request] = field(default_factory=dict)
     modes: dict[str, DeclaredMode] = field(default_factory=dict)
+    tests: dict[str, DeclaredTest] = field(default_factory=dict)
     systems: dict[str, DeclaredSystem] = field(default_factory=dict)
     moments: dict[str, DeclaredMoments] = field(default_factory=dict)
     requirements: list[Requirement] = field(default_factory=list)
@@ -147,7 +159,17 @@ class Statements:
         for n, each in self.intervals.items():
             found += [(n, Reference(each.shift, "shift", "location"))] if each.shift else []
             found += [(n, Reference(each.scale, "scale", "number"))] if each.scale else []
-        return found
+        named = ((n, to) for test in self.tests.values() for n, to in test.at.items())
+        return found + [
+            (n, Reference(to, "test's mean", "location"))
+            for n, to in named
+            if isinstance(to, str) and not set(self.labels(to)) & set(self.random)
+        ]
+
+    @property
+    def ranges(self) -> list[SafeRange]:
+        modes = self.modes | {name: test.mode for name, test in self.tests.items()}
+        return [each for mode in modes.values() for each in mode.ranges]
 
     @property
     def has_confidence(self) -> bool:
@@ -159,10 +181,9 @@ class Statements:
         """Each output with each variable that limits it: an input by name, or another output."""
         inputs = {*(each.name for each in self.inputs), *self.latent, *self.limits} - self.computed
         return {
-            (each.output, bound): (each.output, bound if bound in inputs else Request(bound))
-            for mode in self.modes.values()
-            for each in mode.ranges
-            for bound in (each.lower, each.upper)
+            (out, bound): (out, bound if bound in inputs else Request(bound, test=out.test))
+            for out, each in ((each.output, each) for each in self.ranges)
+            for bound in (each.lower, each.upper, each.less)
             if isinstance(bound, str)
         }
 
@@ -171,6 +192,8 @@ class Statements:
         for name, law in self.distributions.items():
             if doubt := law._doubt():
                 yield f"for {name!r}, {doubt}"
+        if self.tests and self.moments:
+            yield "moments are those of all articles, whether or not they pass their tests."
         own = {name for name, reference in self.references if reference.input == name}
         for name, reference in self.references:
             if (other := reference.input) in self.random and other not in own:
@@ -181,7 +204,14 @@ class Statements:
 
     @property
     def inputs(self) -> list[Request]:
-        """The model's input vector, with each array once."""
+        """The model's input vector: what varies in service, and then what only a test sets."""
+        own = {each.name: each for each in self.varied}
+        held = (name for test in self.tests.values() for name in test.at if name not in own)
+        return [*own.values(), *map(Request, dict.fromkeys(held))]
+
+    @property
+    def varied(self) -> list[Request]:
+        """The random variables and the parameters of the model, with each array once."""
         found: dict[str, Request] = {}
         for each in (*self.random.values(), *self.parameters.values()):
             known = found.get(each.name) or replace(each, parts=())
@@ -200,7 +230,7 @@ class Statements:
     @property
     def outputs(self) -> list[Request]:
         """The model's output vector."""
-        ranges = [each.output for mode in self.modes.values() for each in mode.ranges]
+        ranges = [each.output for each in self.ranges]
         wanted = [*ranges, *(each.output for each in self.moments.values())]
         limits = [limit for _, limit in self.excesses.values() if isinstance(limit, Request)]
         others = dict.fromkeys([*self.nominal.values(), *limits])
@@ -230,7 +260,9 @@ class Statements:
                     f"{name!r} is given a dependence but is not a random variable. "
                     f"{suggest(name, self.random)}"
                 )
-        events = [name for name, mode in self.modes.items() if mode.tail is None]
+        events = [n for n, mode in self.modes.items() if mode.tail is None and n not in self.tests]
+        for mode in (m for m in self.modes.values() if m.tail is not None and self.tests):
+            raise ValueError(f"{mode} cannot be conditional on a test; use add_failure_mode.")
         for system in self.systems.values():
             for name in system.modes:
                 if name not in events and name not in self.systems:

@@ -12,7 +12,7 @@ from rbdo_mdao._table import figures
 from rbdo_mdao.components.analysis._analysis import Analysis
 from rbdo_mdao.components.analysis._mode import selected_rows
 from rbdo_mdao.components.analysis._nominal import NominalRun
-from rbdo_mdao.components.declaring._statements import DeclaredMode, SafeRange
+from rbdo_mdao.components.declaring._statements import DeclaredMode, DeclaredTest, SafeRange
 from rbdo_mdao.probability.dependence._statements import Correlation
 from rbdo_mdao.probability.distributions._parameters import show
 from rbdo_mdao.reliability._limit_state import Response
@@ -84,7 +84,8 @@ def dependence_of(analysis: Analysis) -> Iterator[Record]:
 
 def limits_of(analysis: Analysis) -> Iterator[Record]:
     """Yield each safe range. Its "rows" are those of its output, among the evaluator's."""
-    for mode in analysis.declared.modes.values():
+    tests = analysis.declared.tests
+    for mode in (analysis.declared.modes | {n: test.mode for n, test in tests.items()}).values():
         for safe in mode.ranges:
             output, rows = analysis.located[safe.output]
             ends = (None, None) if mode.tail is not None else (safe.lower, safe.upper)
@@ -95,7 +96,8 @@ def limits_of(analysis: Analysis) -> Iterator[Record]:
                 "units": output.units,
                 "lower": _bound(ends[0]),
                 "upper": _bound(ends[1]),
-                "safe": _in_words(mode, safe),
+                "safe": _in_words(mode, safe)
+                + (_of_test(tests[mode.name]) if safe.output.test else ""),
                 "rows": selected_rows(rows.reshape(output.shape or 1), safe, str(mode)).ravel(),
             }
 
@@ -131,6 +133,12 @@ def _law(analysis: Analysis, name: str) -> str:
         law = declared.distributions[name]
         return f"its computed value {'*' if 'cov' in law._given else '+'} {law!r}"
     return repr(declared.distributions[name]) if name in declared.distributions else "joint samples"
+
+
+def _of_test(test: DeclaredTest) -> str:
+    listed = (f"{n} at {to if isinstance(to, str) else figures(to)}" for n, to in test.at.items())
+    where = f" with {', '.join(listed)}" * bool(test.at)
+    return f" in a test{where}, which all other probabilities take as passed"
 
 
 def _bound(bound: Array | str | None) -> Array | str | None:

@@ -8,6 +8,7 @@ import numpy as np
 from openmdao.core.analysis_error import AnalysisError
 
 from rbdo_mdao._arrays import Array
+from rbdo_mdao.reliability._conditional import Conditional
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, sides_of
 from rbdo_mdao.reliability._memory import Memory
@@ -48,7 +49,7 @@ class SearchMethod(Method):
         self._require_choice("screen", True, False)
 
     def _analyse_all(self, tasks: Sequence[Task]) -> list[Estimate]:
-        if len(tasks) == 1:
+        if len(tasks) == 1 or isinstance(tasks[0].limit, Conditional):  # The rest takes ranges.
             return super()._analyse_all(tasks)
         found = self._without_targets(tasks) if tasks[0].target is None else self._targeted(tasks)
         if all(estimate.constant for estimate in found):

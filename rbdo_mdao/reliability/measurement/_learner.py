@@ -111,16 +111,15 @@ class Learner:
             own = self._own_aim = self._aimed_by_runs(least, basis)
             aim = replace(own, mixture=own.mixture.joined(aim.mixture))
         proposal = aim.mixture.defended(self._reach, basis)
-        if len(known):  # Where the fit ignores failures far likelier than its own, they come first.
-            lost = self._hazard < norm(aim.mixture.means[aim.mixture.shares.argmax()]) - BEYOND
-            layers = Mixture.layered(known)
-            proposal = (
-                proposal.joined(layers, 1 - BOUNDED)
-                if lost and len(ignored)
-                else proposal.joined(layers)
-            )
-            if lost and len(ignored):
-                aim, self._own_aim = replace(aim, mixture=layers), None
+        # Failures far likelier than those aimed at come first, be they ignored or in a mere pocket.
+        nearer = norm(aim.mixture.means[aim.mixture.shares.argmax()]) - BEYOND
+        missed = failing[norm(failing, axis=1) < nearer][:CHECKS]
+        self._hazard, known = min([self._hazard, *norm(missed, axis=1)]), np.vstack([known, missed])
+        if self._hazard < nearer and len(ignored) + len(missed):
+            proposal = proposal.joined(layers := Mixture.layered(known), 1 - BOUNDED)
+            aim, self._own_aim = replace(aim, mixture=layers), None
+        elif len(known):
+            proposal = proposal.joined(Mixture.layered(known))
         new, features = Prediction(learned, aim, proposal, self._rng), len(findings.regions)
         if features > self._features or not self._contradicts(new):
             self.prediction, self._features = new, features
@@ -225,7 +224,9 @@ class Learner:
         ignored = (fails & (learned.values(runs.v)[0] > 2 * VISIBLE)).any(axis=1)
         found = (essence(runs.v[which, :size], basis) for which in (fails.all(axis=1), ignored))
         failing, wrong = (u[norm(u, axis=1) < self._reach - FAR] for u in found)
-        return failing, wrong[np.argsort(norm(wrong, axis=1))[:CHECKS]]
+        return failing[np.argsort(norm(failing, axis=1))], wrong[
+            np.argsort(norm(wrong, axis=1))[:CHECKS]
+        ]
 
     def _take_gradients(self, u: Array) -> None:
         """The model's own cost no run, and each says as much as a run for every input."""
