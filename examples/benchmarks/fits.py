@@ -80,7 +80,7 @@ def gain_of_a_search(family, found, true, ends):
         method="Nelder-Mead",
         options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-6},
     )
-    return -best.fun - log_likelihood(family, found, *ends)
+    return -best.fun - log_likelihood(family, found, *ends), true + sizes * best.x
 
 
 def maxima(count, first):
@@ -97,7 +97,8 @@ def maxima(count, first):
         except ValueError as error:
             outcomes[len(true), str(error).split(": ")[2][:42]] += 1
             continue
-        gains.append((gain_of_a_search(family, found, true, ends), seed, family, kind))
+        gain, where = gain_of_a_search(family, found, true, ends)
+        gains.append((round(float(gain), 5), seed, family, kind, np.round(where / found, 2)))
     beaten = [each for each in gains if each[0] > 1e-4]
     print(
         f"{len(gains)} of {count} fitted; beaten by over 1e-4: {len(beaten)}", *beaten, sep="\n  "

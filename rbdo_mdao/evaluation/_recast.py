@@ -41,8 +41,6 @@ class Recast(Layer):
     excesses
         Each adds an output: that of this position less a limit, which is another output's position
         or the name of an input, old or new.
-    repeats
-        Whether different points may give the model the same inputs, so that runs are worth keeping.
     """
 
     def __init__(
@@ -52,7 +50,6 @@ class Recast(Layer):
         places: Mapping[str, Indices],
         computed: Sequence[Computed],
         excesses: Sequence[tuple[int, int | str]],
-        repeats: bool,
     ) -> None:
         super().__init__(model, inputs)
         self._excesses = excesses
@@ -64,7 +61,8 @@ class Recast(Layer):
         #: What was asked for and not run, as it differed only in what the model does not take.
         self.saved = Calls()
         self._known: Cache[tuple[Array, str]] = Cache(2**25)
-        self._repeats = repeats
+        named = {limit for _, limit in excesses if isinstance(limit, str)}
+        self._repeats = bool(named - set(model.layout)) or (not made and len(passed) < len(inputs))
         self._take_outputs()
 
     def inner(self, x: Array) -> Array:

@@ -5,64 +5,69 @@ from math import prod
 
 import numpy as np
 
-from rbdo_mdao._arrays import Array, Mask
+from rbdo_mdao._arrays import Array, Indices, Mask
 from rbdo_mdao.evaluation._dispatcher import Calls
-from rbdo_mdao.evaluation._model import Derived, Layer, Piece, Runs
-from rbdo_mdao.evaluation._recast import Recast
+from rbdo_mdao.evaluation._model import BoundModel, Derived, Layer, Piece, Runs, Variable
 
 
 class Tested(Layer):
-    """The `cases` have the same inputs, and each output is that of the case numbered in `owners`.
+    """Each output is that of the case numbered in `owners`. The first case is the service.
 
-    The first case is the service.
+    For each case, `sources` has the place of each of the model's inputs among the new `inputs`,
+    which the `constants` follow.
     """
 
-    def __init__(self, cases: Sequence[Recast], owners: Sequence[int]) -> None:
-        super().__init__(cases[0], cases[0].inputs)
-        self._cases, self._owners, self._more = cases, owners, Calls()
-
-    @property
-    def saved(self) -> Calls:
-        """What was asked for and not run, less the further runs of the tests."""
-        return sum((case.saved for case in self._cases), Calls()) - self._more
+    def __init__(
+        self,
+        model: BoundModel,
+        inputs: list[Variable],
+        sources: Indices,
+        constants: Array,
+        owners: Sequence[int],
+    ) -> None:
+        super().__init__(model, inputs)
+        self._sources, self._constants, self._owners = sources, constants, owners
+        #: Less than nothing: the further runs of the tests.
+        self.saved = Calls()
 
     def stream(self, x: Array) -> Iterator[Piece]:
-        yield np.arange(len(x)), *self.completed(x, self._model.run(x))
+        yield np.arange(len(x)), *self.completed(x, self._model.run(self._inner(x, 0)))
 
     def completed(self, x: Array, service: Runs) -> Runs:
         """Return runs in service with the outputs of the tests."""
         y, reasons = service[0].copy(), service[1]
-        for number, case in enumerate(self._cases[1:], 1):
-            found, failed = case.run(x)
-            y[:, self._rows(number)], reasons = found[:, self._rows(number)], failed | reasons
-            self._more += Calls(values=len(x))
+        for case in range(1, len(self._sources)):
+            found, failed = self._model.run(self._inner(x, case))
+            y[:, self._rows(case)], reasons = found[:, self._rows(case)], failed | reasons
+            self.saved -= Calls(values=len(x))
         return y, reasons
 
     def probe(self, x: Array) -> Runs | None:
-        runs, self.shapes_known = self._model.probe(x), True
-        self.outputs = self._model.outputs
-        for case in self._cases:
-            case.outputs = self.outputs
+        runs = self._model.probe(self._inner(x[None], 0)[0])
+        self.outputs, self.shapes_known = self._model.outputs, True
         return runs and self.completed(x[None], runs)
 
     def jacobians(self, x: Array, weights: Sequence[Array | None]) -> Derived:
-        for row, (point, own) in enumerate(zip(x, weights, strict=True)):
-            parts: list[Array] = []
-            try:
-                # Backward, since the model still stands at the last.
-                for number, case in [*enumerate(self._cases)][::-1]:
-                    if own is None:
-                        parts.append(np.where(self._rows(number)[:, None], case.jacobian(point), 0))
-                    elif (share := own * self._rows(number)).any() or not (parts or number):
-                        parts.append(case.jacobian(point, share))
-            except Exception as error:
-                yield row, error
-            else:
-                self._more += Calls(gradients=len(parts) - 1)
-                yield row, np.sum(parts, axis=0)
+        totals: list[Array | Exception] = [np.zeros(())] * len(x)
+        for case in range(len(self._sources))[::-1]:  # The model still stands at the last.
+            mask, spread = self._rows(case), self._sources[case, :, None] == np.arange(x.shape[1])
+            own = [each if each is None else each * mask for each in weights]
+            for row, found in self._model.jacobians(self._inner(x, case), own):
+                if isinstance(found, Exception):
+                    totals[row] = found
+                elif not isinstance(total := totals[row], Exception):
+                    found = np.where(mask[:, None], found, 0.0) if own[row] is None else found
+                    totals[row] = total + found @ spread
+            self.saved -= Calls(gradients=len(x) * bool(case))
+        return enumerate(totals)
 
     def lacking(self, x: Array) -> Mask:
-        return np.any([case.lacking(x) for case in self._cases], axis=0)
+        return np.isin(
+            np.arange(x.size), self._sources[:, self._model.lacking(x[self._sources[0]])]
+        )
 
-    def _rows(self, number: int) -> Mask:
-        return np.repeat(self._owners, [prod(each.shape) for each in self.outputs]) == number
+    def _inner(self, x: Array, case: int) -> Array:
+        return np.c_[x, np.tile(self._constants, (len(x), 1))][:, self._sources[case]]
+
+    def _rows(self, case: int) -> Mask:
+        return np.repeat(self._owners, [prod(each.shape) for each in self.outputs]) == case

@@ -61,21 +61,14 @@ def divided(joint: Estimate, evidence: Evidence, own: Estimate) -> Estimate:
     if joint.exact_pf is not None:
         return joint
 
-    def conditional(both: Value) -> Value:
-        log = float(log_ndtr(-both.value))
-        index = -float(ndtri_exp(min(log - chance, -1e-12)))
-        rates = np.exp(log_phi(np.array([both.value, rejection.value])) - log_phi(np.array(index)))
-        rates *= np.exp([-chance, min(log - chance, 0.0) - chance])
-        return Value(index, lambda: rates @ [both.derivative(), rejection.derivative()])
-
+    both = joint.beta
+    log = min(float(log_ndtr(-both.value)) - chance, -1e-12)
+    beta = -float(ndtri_exp(log))
+    logs = log_phi(np.array([both.value, rejection.value])) + np.array([0.0, log])
+    rates = np.exp(logs - chance - log_phi(np.array(beta)))
+    index = Value(beta, lambda: rates @ [both.derivative(), rejection.derivative()])
     error = joint.standard_error and np.hypot(
-        joint.standard_error, joint.pf.value * (own.standard_error or 0.0) / np.exp(chance)
+        joint.standard_error, np.exp(log) * (own.standard_error or 0.0)
     )
-    index = conditional(joint.beta)
-    return replace(
-        joint,
-        index=index,
-        true_index=None,
-        standard_error=error and error / np.exp(chance),
-        gradient_error=None,
-    )
+    joint = replace(joint, standard_error=error and error / np.exp(chance), gradient_error=None)
+    return replace(joint, index=index, true_index=None)

@@ -35,7 +35,7 @@ def plot_fit(fitted: Fitted) -> "Figure":
     others = [each for each in fitted._compared if each is not chosen]
     for each, colour in zip([chosen, *others], COLOURS, strict=False):
         style = {"linewidth": 2} if each is chosen else {"linewidth": 1, "linestyle": "--"}
-        axes.plot(each.best.to_x(z[:, None]), z, color=colour, label=each.family.name, **style)
+        axes.plot(each.marginal.to_x(z[:, None]), z, color=colour, label=each.family.name, **style)
     axes.plot(*_positions(chosen.data), "o", color="black", markersize=4, label="measured")
     if (ends := chosen.data.values[~chosen.data.exact]).size:
         axes.plot(ends, np.full(ends.size, z[-1]), "|", color="black", label="censored")

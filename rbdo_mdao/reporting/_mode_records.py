@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rbdo_mdao._arrays import Indices
+from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao._table import FEW
 from rbdo_mdao.components.analysis._analysis import Analysis
 from rbdo_mdao.components.analysis._mode import Mode
@@ -14,6 +14,8 @@ from rbdo_mdao.components.results._described import Record, means_of
 from rbdo_mdao.components.results._records import result_of
 from rbdo_mdao.components.results._result import ReliabilityResult
 from rbdo_mdao.components.results._verification import VerifiedMode
+from rbdo_mdao.probability.distributions._parameters import Distribution
+from rbdo_mdao.probability.fitting._fit import Fitted
 from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._limit_state import Response
 
@@ -80,11 +82,21 @@ def _way_to_fail(analysis: Analysis, result: ReliabilityResult, response: Respon
             "mean": means[name].flat[part],
             "importance": float(result.importance[name].flat[part].sum()),
             "safety_factor": result.safety_factors[name].flat[part],
+            "beyond_data": _beyond(analysis.declared.distributions.get(name), value.flat[part]),
         }
         for name, value in result.design_point.items()
         for label, part in _parts(name, np.arange(value.size))
     ]
     return sorted(records, key=lambda record: -np.round(record["importance"], 6))
+
+
+def _beyond(law: Distribution | None, values: Array) -> Record | None:
+    """Return the range of a fit's data, and by how many times that some values lie outside it."""
+    if not isinstance(law, Fitted):
+        return None
+    low, high = np.sort(law._posterior.fit.data.values)[[0, -1]]
+    outside = max(low - values.min(), values.max() - high, 0.0)
+    return {"least": low, "greatest": high, "ranges": outside / (high - low or 1.0)}
 
 
 def _parts(name: str, entries: Indices) -> list[tuple[str, Indices]]:

@@ -7,12 +7,15 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import openmdao.api as om
 
 from rbdo_mdao.components.results._described import Record
+from rbdo_mdao.components.systems._lookup import analyses_of
+from rbdo_mdao.probability.fitting._fit import Fitted
 from rbdo_mdao.reporting import _sections as sections
+from rbdo_mdao.reporting._fit_plot import plot_fit
 from rbdo_mdao.reporting._report_data import report_data
 from rbdo_mdao.reporting._result_plots import plot_convergence, plot_probabilities
 
@@ -83,9 +86,12 @@ def _page(prob: om.Problem, data: Record) -> str:
     modes, history = data["modes"], sections.history(data)
     analysed = all(mode["estimate"] for mode in modes)
     plotted = analysed and any(m["verified"] or m["estimate"]["pf"] is not None for m in modes)
+    laws = (law for each in analyses_of(prob) for law in each.declared.distributions.values())
+    fits = [law for law in dict.fromkeys(laws) if isinstance(law, Fitted)]
     parts = {
         "Warnings": sections.paragraphs(*data["warnings"]),
         "What was assumed": sections.assumptions(data),
+        "The test data": "".join(_image(plot_fit, law) + law._repr_html_() for law in fits),
         "Each way to fail, and the evidence": (_image(plot_probabilities, prob) if plotted else "")
         + sections.modes(data),
         "What a change would be worth": sections.worth(data),
@@ -108,10 +114,10 @@ def _folded(html: str) -> str:
     return f"<details{state}><summary>The numbers</summary>{html}</details>"
 
 
-def _image(plot: Callable[[om.Problem], "Figure"], prob: om.Problem) -> str:
+def _image(plot: Callable[[Any], "Figure"], subject: om.Problem | Fitted) -> str:
     if not find_spec("matplotlib"):
         return ""
     drawing = io.BytesIO()
-    plot(prob).savefig(drawing, format="svg")
+    plot(subject).savefig(drawing, format="svg")
     source = base64.b64encode(drawing.getvalue()).decode()
     return f'<img alt="{plot.__name__[5:]} plot" src="data:image/svg+xml;base64,{source}">'

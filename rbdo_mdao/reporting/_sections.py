@@ -143,6 +143,12 @@ def _mode(mode: Record) -> Iterator[str]:
     yield table(
         ("input", "value", "mean", "safety factor", "share of the risk"), rows, _MOST_VARIABLES
     )
+    for name, data in ((v["name"], v["beyond_data"]) for v in variables if v["beyond_data"]):
+        where = f"beyond them by {data['ranges']:.2g} times that range" * bool(data["ranges"])
+        yield paragraphs(
+            f"The data of {name} run from {data['least']:.5g} to {data['greatest']:.5g}, and this "
+            f"point lies {where or 'among them'}."
+        )
 
 
 def _evidence(mode: Record) -> Iterator[str]:

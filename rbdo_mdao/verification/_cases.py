@@ -73,13 +73,8 @@ class _Passing:
         return replace(question, negligible=share * question.negligible, aim=aim and share * aim)
 
     def divided(self, joint: Verified) -> Verified:
-        if not self._chance and not self.found.reached:
-            return replace(
-                joint,
-                interval=(0.0, 1.0),
-                reached=False,
-                message=self.found.message or joint.message,
-            )
+        if not (self._chance or self.found.reached):
+            return replace(self.found, interval=(0.0, 1.0))
         self._evidence.require_possible(chance := self._chance)
         off = max(abs(end - self.found.pf) for end in self.found.interval) / chance
         below, above = np.hypot(np.subtract(joint.interval, joint.pf), off * joint.pf)

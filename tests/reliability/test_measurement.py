@@ -33,6 +33,12 @@ def test_hard_case_is_within_a_tenth(name):
     assert covers(found, found.pf)
 
 
+@pytest.mark.slow
+def test_runs_that_failed_in_a_mere_pocket_of_the_fit_are_not_forgotten():
+    found, _ = CASES["eccentric column"].measure(0.05, seed=504)
+    assert found.pf == approx(CASES["eccentric column"].pf, rel=0.1)
+
+
 @pytest.mark.parametrize("name", ["kink", "stripes", "steep second region"])
 @pytest.mark.slow
 def test_intervals_cover_the_truth_and_seeds_differ(name):

@@ -41,10 +41,10 @@ def bound_modes(
             modes[name] = _given(mode, before, measurements)
     for mode in modes.values():
         if mode.method._needs_smooth_law and not law.smooth:
-            name = type(mode.method.by if isinstance(mode.method, Quantile) else mode.method)
+            kind = type(mode.method.by if isinstance(mode.method, Quantile) else mode.method)
             what = "add_joint" if law.tabulated else f"the steps of {law.stepped[0]!r}"
             raise ValueError(
-                f"{name.__name__}, the method of {mode.title!r}, needs continuous marginals "
+                f"{kind.__name__}, the method of {mode.title!r}, needs continuous marginals "
                 f"and cannot serve {what}. Use method=GPCE() or method=MonteCarlo()."
             )
         if mode.entries[0].confidence and not variables.unknowns.fits:

@@ -5,10 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Layout
-from rbdo_mdao.components.declaring._checks import per_entry
 from rbdo_mdao.components.declaring._statements import Statements
 from rbdo_mdao.evaluation._model import BoundModel, Variable
-from rbdo_mdao.evaluation._recast import Computed, Recast
 from rbdo_mdao.evaluation._tested import Tested
 from rbdo_mdao.probability.dependence._fields import Field
 from rbdo_mdao.probability.distributions._parameters import Distribution
@@ -75,49 +73,29 @@ class IntervalValue:
         return total.T
 
 
-class Constant:
-    def __init__(self, variable: Variable, value: Array) -> None:
-        self.names: tuple[str, ...] = (variable.name,)
-        self._value = per_entry(value, variable.shape, "its value in a test", repr(variable.name))
-
-    def values(self, x: Array) -> Array:
-        return self._value
-
-    def pullback(self, x: Array, slopes: Array) -> Array:
-        return np.zeros((len(slopes), x.size))
-
-
 def with_tests(declared: Statements, model: BoundModel, known: Mapping[str, Variable]) -> Tested:
     """Return the model with the outputs of its tests. Its further inputs are among the `known`."""
-    named = (
-        to for test in declared.tests.values() for to in test.at.values() if isinstance(to, str)
-    )
-    inputs = [
-        *model.inputs,
-        *(known[n] for n in dict.fromkeys(named) if n not in model.layout.shapes),
-    ]
-    x, varied = Layout({v.name: v.shape for v in inputs}), {each.name for each in declared.varied}
-
-    def setting(own: Variable, to: Array | str) -> Computed:
-        other = known[to] if isinstance(to, str) else own
-        if own.computed or other.computed or not (own.has_value or own.name in varied):
-            raise ValueError(
-                f"A test sets {own.name!r} to {to!r}, but one is computed, or it has no value in "
-                "service. Declare an independent input with add_random or add_parameter."
-            )
-        if (
-            other.default.size not in (1, own.default.size)
-            or (other.units or own.units) != own.units
-        ):
-            raise ValueError(f"A test sets {own.name!r} to {to!r}; give both one shape and units.")
-        if isinstance(to, str):
-            return IntervalValue(own.name, own.default.size, x, to, None, None)
-        return Constant(own, to)
-
-    own, places = {v.name: v for v in model.inputs}, {n: x.indices(n) for n in model.layout}
     settings = [
-        [],
-        *([setting(own[n], to) for n, to in t.at.items()] for t in declared.tests.values()),
+        (i, *each) for i, t in enumerate(declared.tests.values(), 1) for each in t.at.items()
     ]
-    cases = [Recast(model, inputs, places, each, [], repeats=True) for each in settings]
-    return Tested(cases, [[None, *declared.tests].index(each.test) for each in declared.outputs])
+    named = dict.fromkeys([*model.layout, *(to for *_, to in settings if isinstance(to, str))])
+    x, varied = Layout({n: known[n].shape for n in named}), {each.name for each in declared.varied}
+    sources, constants = (
+        np.tile(np.arange(model.layout.size), (len(declared.tests) + 1, 1)),
+        np.zeros(0),
+    )
+    for case, name, to in settings:
+        own, other = known[name], known[to if isinstance(to, str) else name]
+        places = (
+            x.indices(to) if isinstance(to, str) else x.size + constants.size + np.arange(to.size)
+        )
+        fits = places.size in (1, own.default.size) and other.units in (None, own.units)
+        if own.computed or other.computed or not (fits and (own.has_value or name in varied)):
+            raise ValueError(
+                f"A test cannot set {name!r} to {to!r}. Neither may be computed, both need the "
+                "same units and shape, or one number, and the first needs a value in service."
+            )
+        sources[case, x.indices(name)] = places
+        constants = np.r_[constants, () if isinstance(to, str) else to.ravel()]
+    owners = [[None, *declared.tests].index(each.test) for each in declared.outputs]
+    return Tested(model, [known[name] for name in named], sources, constants, owners)

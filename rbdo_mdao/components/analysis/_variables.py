@@ -188,8 +188,7 @@ class Variables:
         ]
         names = {*self._places, *self._places.views} - self._arrays
         places = {name: self._places.indices(name) for name in sorted(names)}
-        repeats = bool(statements.limits or statements.latent) and not statements.tests
-        return Recast(model, inputs, places, [*self._fields, *computed], excesses, repeats)
+        return Recast(model, inputs, places, [*self._fields, *computed], excesses)
 
     def _layout_of(self, names: tuple[str, ...]) -> Layout:
         return Layout({name: self._shapes[name] for name in names})

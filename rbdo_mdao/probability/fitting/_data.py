@@ -49,7 +49,7 @@ class Data:
                 f"{times.sum():.0f}; give from {_FEWEST} to {_MOST:,}, or more with counts=."
             )
         ranges, rows = np.unique(np.c_[lower, upper][times > 0], axis=0, return_inverse=True)
-        return cls(*ranges.T.copy(), np.bincount(rows.ravel(), times[times > 0]))
+        return cls(ranges[:, 0], ranges[:, 1], np.bincount(rows.ravel(), times[times > 0]))
 
     @property
     def count(self) -> int:
@@ -80,7 +80,9 @@ class Data:
             rising = (
                 "failures are no more frequent at the higher values, so the spread has no bound"
             )
-            return "" if self.located.any() else rising
+            sides = (np.isinf(ends) * self.counts + 1e-300 for ends in (self.lower, self.upper))
+            broke, held = (np.average(self.values, weights=each) for each in sides)
+            return "" if self.located.any() or broke > held else rising
         return (
             f"the values are identical, or might all be {highest:g}, so they show no scatter. Give "
             "them with more digits, fix the spread, or state a distribution"
@@ -90,7 +92,7 @@ class Data:
 def _column(given: Any, name: str) -> tuple[Array, Any]:
     """Return the numbers of one column, however it is held, and the labels of its rows, if any."""
     labels = given.index if hasattr(given, "iloc") else None
-    fields = getattr(getattr(given, "dtype", None), "names", None) or ()
+    fields = [*(getattr(getattr(given, "dtype", None), "names", None) or ())]
     given = given[fields[0]] if len(fields) == 1 else given
     cells = np.asarray(given, dtype=None if hasattr(given, "dtype") else object)
     if fields[1:] or cells.ndim == 0 or sum(length > 1 for length in cells.shape) > 1:

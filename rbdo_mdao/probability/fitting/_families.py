@@ -33,9 +33,9 @@ class Family:
     values: Callable[[Any, Any, Any], tuple[Any, ...]]
     coordinates: Callable[..., tuple[Any, ...]]
     #: That of w, from w, b and c.
-    log_density: Callable[[Array, Array, float], Array]
+    log_density: Callable[[Array, Array, Array], Array]
     #: The range of c in which a likelihood can have a maximum.
-    shapes: tuple[float, float] = (0.0, 0.0)
+    shapes: tuple[float, float] = (-np.inf, np.inf)
     fixed: dict[str, float] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -47,8 +47,8 @@ class Family:
 
     @cached_property
     def free(self) -> list[int]:
-        """Which of a and b, as 0 and 1, are to be fitted."""
-        return [i for i in (0, 1) if self.names[i] not in self.fixed]
+        """Which of a, b and c, by number, are to be fitted."""
+        return [i for i, name in enumerate(self.names) if name not in self.fixed]
 
     def keywords(self, a: Any, b: Any, c: Any) -> dict[str, Any]:
         found = dict(zip(self.names, self.values(a, b, c), strict=True))
@@ -56,12 +56,12 @@ class Family:
         form = next(form for form in self.ours._forms if set(form) == set(found))
         return {name: found[name] for name in form}
 
-    def held(self, a: Any, b: Any, c: float) -> list[Array]:
-        """Return a and b, moved so that the fixed parameters have their values."""
-        if len(self.free) < 2:
+    def held(self, a: Any, b: Any, c: Any) -> list[Array]:
+        """Return a, b and c, moved so that the fixed parameters have their values."""
+        if len(self.free) < len(self.names):
             own = self.keywords(a, b, c) | self.fixed
-            a, b = self.coordinates(*(own[name] for name in self.names))[:2]
-        return [*np.broadcast_arrays(a, b)]
+            a, b, c, *_ = *self.coordinates(*(own[name] for name in self.names)), c
+        return [*np.broadcast_arrays(a, b, c)]
 
     @cached_property
     def law(self) -> Distribution:
@@ -77,9 +77,9 @@ class Family:
         return np.log(np.maximum(x - self.origin, 1e-300)) if self.logarithmic else x
 
 
-def _of_maxima(w: Array, c: float) -> Array:
+def _of_maxima(w: Array, c: Array) -> Array:
     """Return the logarithm of the density of the standard generalized extreme value law."""
-    y = reduced(w, np.asarray(c))
+    y = reduced(w, c)
     return np.where(np.isfinite(y), -(1 + c) * y - np.exp(-y), -np.inf)
 
 
@@ -171,9 +171,5 @@ def family_of(given: Any, fixed: Any = None) -> Family:
     family = replace(family, fixed={key: float(value) for key, value in fixed.items()})
     if not family.free:
         raise ValueError(f"fit: fixed leaves too little to fit; state a {family.ours.__name__}.")
-    usual = family.keywords(1.0, 1.0, 0.5) | family.fixed
-    family.ours(**usual)  # which refuses a value that is not valid
-    if family.names[2:] and "shape" in fixed:
-        shape = family.coordinates(*(usual[name] for name in family.names))[2]
-        return replace(family, shapes=(shape, shape))
+    family.ours(**family.keywords(1.0, 1.0, 0.5) | family.fixed)  # which refuses invalid values
     return family

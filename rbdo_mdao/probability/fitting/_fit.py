@@ -67,17 +67,19 @@ def fit(
     """
     if fixed and family is None:
         raise ValueError(f"fit: fixed={fixed!r} names parameters of a family; give that too.")
-    own, wanted = (
-        Data.of(data, censored, counts),
-        None if family is None else family_of(family, fixed),
-    )
+    own = Data.of(data, censored, counts)
+    wanted = None if family is None else family_of(family, fixed)
     if wanted and not _can_hold(wanted, own):
         raise ValueError(
             f"fit: a {wanted.name} variable is positive, or above its threshold, but the data go "
             f"down to {own.upper.min():g}. Fit a Normal or a Gumbel law."
         )
-    chosen = Likelihood(wanted, own).at_best_shape() if wanted else _likeliest(own)[0]
-    if why := _why_no_maximum(chosen):
+    chosen = Likelihood(wanted, own) if wanted else _likeliest(own)[0]
+    if np.isinf(chosen.maximum[1]):
+        why = own.why_no_maximum() or (
+            f"the likelihood keeps rising toward {_named(chosen)} and beyond. Give fixed= a "
+            "parameter, such as the shape, or fit another family"
+        )
         raise ValueError(f"fit: no {wanted.name + ' ' if wanted else ''}law is likeliest: {why}.")
     fitted = Fitted(chosen, bool(wanted))
     if doubt := fitted._doubt():
@@ -95,23 +97,8 @@ def _likeliest(data: Data) -> list[Likelihood]:
     return sorted(found, key=lambda each: -each.maximum[1])
 
 
-def _why_no_maximum(found: Likelihood) -> str:
-    low, high = found.family.shapes
-    if np.isfinite(found.maximum[1]) and (low == high or low < found.c < high):
-        return ""
-    if np.isinf(found.maximum[1]) and (why := found.data.why_no_maximum()):
-        return why
-    if low == high:
-        return "the likelihood keeps rising as a parameter runs off; try another family"
-    end = found.family.keywords(1.0, 1.0, found.c)["shape"]
-    return (
-        f"the likelihood keeps rising toward a shape of {end:.3g}, where the family ends. Give "
-        "fixed= the shape or the threshold, or fit a family with two parameters"
-    )
-
-
 def _parameters(found: Likelihood) -> dict[str, float]:
-    own = found.family.keywords(*found.parameters(found.maximum[0]), found.c)
+    own = found.family.keywords(*found.best)
     return {name: float(value) for name, value in (own | found.family.fixed).items()}
 
 
@@ -183,27 +170,22 @@ class Fitted(Distribution):
     def _table(self) -> Table:
         found, z = self._compared, ndtri([[_TAIL], [1 - _TAIL]])
         # By Akaike's criterion, which charges for each parameter.
-        scores = np.array([f.maximum[1] - len(f.family.names) + len(f.family.fixed) for f in found])
-        odds, tails = np.exp(scores - scores.max()), np.hstack([f.best.to_x(z) for f in found])
+        scores = np.array([f.maximum[1] - len(f.family.free) for f in found])
+        odds, tails = np.exp(scores - scores.max()), np.hstack([f.marginal.to_x(z) for f in found])
         rows = [
-            (
-                _named(f),
-                f"{f.maximum[1]:.2f}",
-                f"{w:.0%}",
-                f"{p_value(f):.2f}",
-                f"{a:.5g}",
-                f"{b:.5g}",
-            )
+            (_named(f), f"{f.maximum[1]:.2f}", f"{w:.0%}", f"{a:.5g}", f"{b:.5g}")
             for f, w, a, b in zip(found, odds / odds.sum(), *tails, strict=True)
         ]
-        notes = [doubt[0].upper() + doubt[1:]] if (doubt := self._doubt()) else []
+        notes = [
+            f"Test of the fit: {self._doubt() or f'p = {self.p_value:.2g}, which is no alarm.'}"
+        ]
         if (lows := tails[0, odds >= _PLAUSIBLE]).size > 1:
             covers = "covers them all" if self._posterior.rivals else "covers only the one named"
             notes.append(
                 f"The data rule out none of the likeliest {lows.size}, whose 0.1% points run from "
                 f"{lows.min():.4g} to {lows.max():.4g}. A confidence {covers}."
             )
-        heading = ("family", "log likelihood", "weight", "p-value", "0.1% point", "99.9% point")
+        heading = ("family", "log likelihood", "weight", "0.1% point", "99.9% point")
         return Table(heading, rows, notes)
 
     def _doubt(self) -> str | None:
@@ -216,11 +198,11 @@ class Fitted(Distribution):
         )
 
     def _family(self) -> Hashable:
-        return super()._family(), self._posterior.fit.family, self._posterior.fit.c
+        return super()._family(), self._posterior.fit
 
     def _native(self, given: Values) -> tuple[Array, ...]:
         fit, a = self._posterior.fit, given["a"]
-        return fit.family.law._native(fit.family.keywords(a, given["b"], fit.c + 0 * a))
+        return fit.family.law._native(fit.family.keywords(a, given["b"], fit.best[2] + 0 * a))
 
     def _marginal(self, *native: Array) -> Marginal:
         return self._posterior.fit.family.law._marginal(*native)

@@ -22,7 +22,7 @@ def p_value(fit: Likelihood) -> float:
     half = data.exact * min(gaps, default=0.0) / 2
     with np.errstate(all="ignore"):
         ends = np.array([data.lower - half, data.upper + half])
-        z = np.where(np.isinf(ends), ends, fit.best.to_z(ends[..., None])[..., 0])
+        z = np.where(np.isinf(ends), ends, fit.marginal.to_z(ends[..., None])[..., 0])
         extreme = -2 * np.expm1(data.count * log_ndtr(max(z[0].max(), -z[1].min())))
         return float(min(_anderson_darling(fit, ndtr(z)), extreme / _EXTREMES))
 
@@ -54,11 +54,8 @@ def _anderson_darling(fit: Likelihood, ends: Array) -> float:
 
 def _slopes(fit: Likelihood, knots: Array) -> Array:
     """Return the derivative of the probability below each knot, in each fitted parameter."""
-    family, (v, _) = fit.family, fit.maximum
-    x = fit.best.to_x(knots[:, None])
-    ways = _STEP * np.eye(3)[family.free + [2] * (family.shapes[0] < family.shapes[1])]
+    x, ways = fit.marginal.to_x(knots[:, None]), _STEP * np.eye(3)[fit.family.free]
     ahead, behind = (
-        family.marginal(*fit.parameters(v + each[:, :2]), fit.c + each[:, 2]).to_z(x)
-        for each in (ways, -ways)
+        fit.family.marginal(*fit.parameters(fit.maximum[0] + w)) for w in (ways, -ways)
     )
-    return (ndtr(ahead) - ndtr(behind)).T / _STEP
+    return (ndtr(ahead.to_z(x)) - ndtr(behind.to_z(x))).T / _STEP

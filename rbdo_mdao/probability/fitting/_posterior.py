@@ -1,51 +1,72 @@
 """What some measurements leave open about their law, as errors of its location and its spread."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability.fitting._likelihood import Likelihood
 
-_COARSE, _FINE = 41, 201  # points on each side of the grid
-_MANY = 1000  # With so many values the law is narrow, and its digits matter little.
+_COARSE, _FINE, _TERMS = (
+    15,
+    201,
+    2**23,
+)  # Points on a side of the grid, and all points times values.
 _NEGLIGIBLE = -16.0  # as a logarithm, relative to the peak
-_SHAPES = 25
 _KNOTS = np.linspace(-8, 8, 65)  # in z
 
 
+@dataclass(frozen=True, eq=False)
 class Posterior:
-    """The law of the parameters of a `fit`, and of each of its `rivals` from other families.
+    """The law of the parameters of a `fit`, and of each of its `rivals` from other families."""
 
-    `repeats` is how many times over the same values are taken to have been measured.
-    """
+    fit: Likelihood
+    rivals: Sequence[Likelihood]
+    #: How many times over the same values are taken to have been measured.
+    repeats: float = 1.0
 
-    def __init__(self, fit: Likelihood, rivals: Sequence[Likelihood], repeats: float = 1.0) -> None:
-        self.fit, self.rivals, self._repeats = fit, rivals, repeats
-        self.best = np.array(fit.parameters(fit.maximum[0]))
-        self._grids: dict[Likelihood, list[_Grid]] = {}
+    @property
+    def best(self) -> Array:
+        return np.array(self.fit.best[:2])
 
-    @cached_property
+    @property
     def doubled(self) -> "Posterior":
-        """That from twice as many tests with the same outcome."""
-        return Posterior(self.fit, self.rivals, 2 * self._repeats)
+        return replace(self, repeats=2 * self.repeats)
 
-    def sample(self, fit: Likelihood, uniform: Array) -> Array:
-        """Return one family's a, b and c, as rows, for each row of two uniform numbers."""
-        if fit not in self._grids:
-            self._grids[fit] = [_Grid(each, self._repeats) for each in _by_shape(fit)]
-        logs = np.array([grid.evidence for grid in self._grids[fit]])
-        shares = np.cumsum(np.r_[0, np.exp(logs - logs.max())])
-        place = np.interp(uniform[:, 0], shares / shares[-1], np.arange(shares.size))
-        found = np.empty((3, len(uniform)))
-        for number, grid in enumerate(self._grids[fit]):
-            rows = np.minimum(place.astype(int), logs.size - 1) == number
-            found[:2, rows] = grid.sample(place[rows] - number, uniform[rows, 1])
-            found[2, rows] = grid.likelihood.c
-        return found
+    def sample(self, fit: Likelihood, uniform: Array) -> list[Array]:
+        """Return one family's a, b and c for each row of two uniform numbers.
+
+        The prior is 1 / b, or with under two located values so much steeper as to keep it finite.
+        """
+        free, located = np.eye(3)[fit.family.free], fit.data.counts[fit.data.located].sum()
+        power = (min(located, 2) - 1) * ({0, 1} <= {*fit.family.free})
+
+        def on_grid(side: int) -> tuple[Array, Array]:
+            steps = np.stack(np.meshgrid(*np.linspace(box[0], box[1], side).T), -1).reshape(
+                -1, len(free)
+            )
+            v = fit.maximum[0] + steps @ free
+            logs = self.repeats * fit(v) + power * v[:, 1]
+            return steps, logs - logs.max()
+
+        # The grid grows until it holds all that matters.
+        box = np.outer([-6, 6], np.ones(len(free))) / np.sqrt(located or fit.data.count)
+        for _ in range(30):
+            steps, logs = on_grid(_COARSE)
+            ends = np.array([f(steps[logs > _NEGLIGIBLE], axis=0) for f in (np.min, np.max)])
+            if not (reached := ends == box).any():
+                break
+            box += reached * np.ptp(box, axis=0) * [[-0.3], [0.3]]
+        box = ends + np.ptp(box, axis=0) / (_COARSE - 1) * [[-1], [1]]
+        side = int(
+            np.clip((_TERMS / max(fit.data.counts.size, 30)) ** (1 / len(free)), _COARSE, _FINE)
+        )
+        steps, logs = on_grid(side)
+        shares = np.cumsum(np.exp(logs))
+        steps = steps[np.searchsorted(shares / shares[-1], uniform[:, 0])]
+        steps[:, 0] += (uniform[:, 1] - 0.5) * np.ptp(box[:, 0]) / (side - 1)
+        return fit.parameters(fit.maximum[0] + steps @ free)
 
 
 class Draws:
@@ -76,87 +97,19 @@ class Draws:
     def _own(self, z: Array, b: Array) -> Array:
         """Return quantiles of the fit's family on the scale of a, less a."""
         family, a = self._fit.family, self._best[0]
-        return family.straightened(family.marginal(a, b, self._fit.c).to_x(z[:, None])) - a
+        return family.straightened(family.marginal(a, b, self._fit.best[2]).to_x(z[:, None])) - a
 
     def _at(self, fit: Likelihood, knot: int) -> Array:
         a, b, c = self._samples[fit]
-        if fit is self._fit and (c == fit.c).all():
+        if fit is self._fit and 2 not in fit.family.free:
             return np.c_[a, b] - self._best
         if (fit, knot) not in self._touching:
             z = _KNOTS[knot] + np.array([0.0, 0.1])
             with np.errstate(all="ignore"):
-                wanted = self._fit.family.straightened(
-                    fit.family.marginal(a, b, c).to_x(z[:, None])
-                )
-                b = np.full(1, self._best[1])
+                x, b = fit.family.marginal(a, b, c).to_x(z[:, None]), self._best[1:]
+                wanted, bounds = self._fit.family.straightened(x), b * [0.02, 50]
                 for _ in range(6):  # One pass is exact, unless the shape goes with b.
                     ratio = np.ptp(wanted, axis=0) / np.ptp(self._own(z, b), axis=0)
-                    b = np.clip(
-                        b * np.nan_to_num(ratio, nan=1.0), *self._best[1] * np.array([0.02, 50])
-                    )
+                    b = np.clip(b * np.nan_to_num(ratio, nan=1.0), *bounds)
                 self._touching[fit, knot] = np.c_[wanted[0] - self._own(z, b)[0], b] - self._best
         return self._touching[fit, knot]
-
-
-def _by_shape(fit: Likelihood) -> list[Likelihood]:
-    """Return it at evenly spaced shapes, as far as the data allow."""
-    (low, high), half = fit.family.shapes, 2 / np.sqrt(fit.data.count)
-    while low < high:
-        ends, half = np.clip(fit.c + np.array([-half, half]), low, high), 2 * half
-        falls = [replace(fit, c=c).maximum[1] - fit.maximum[1] for c in ends if low < c < high]
-        if max(falls, default=-np.inf) < _NEGLIGIBLE / 2:
-            found = (replace(fit, c=c) for c in np.linspace(*ends, _SHAPES))
-            return [each for each in found if np.isfinite(each.maximum[1])]
-    return [fit]
-
-
-class _Grid:
-    """The law of a and b for a prior of 1 / b, on a grid that follows the likelihood.
-
-    With fewer than two located values that law would have no end, and the prior falls faster.
-    """
-
-    def __init__(self, likelihood: Likelihood, repeats: float) -> None:
-        self.likelihood, self._repeats, data = likelihood, repeats, likelihood.data
-        self._located = data.counts[data.located].sum()
-        box = np.array([[-6.0, 6], [-6, 6]]) / np.sqrt(repeats * (self._located or data.count))
-        for _ in range(30):
-            matter = (logs := self._on(box, _COARSE)) > logs.max() + _NEGLIGIBLE
-            edges = np.array([matter[[0, -1]].any(axis=1), matter[:, [0, -1]].any(axis=0)])
-            if not edges.any():
-                break
-            box += edges * np.ptp(box, axis=1, keepdims=True) * [-0.3, 0.3]
-        for i, (axis, own) in enumerate(
-            [(self._s, matter.any(axis=1)), (self._t, matter.any(axis=0))]
-        ):
-            box[i] = axis[own][[0, -1]] + np.array([-1, 1]) * (axis[1] - axis[0])
-        few = data.counts.size * (1 + _SHAPES * bool(likelihood.c)) < _MANY
-        logs = self._on(box, _FINE if few else _COARSE)
-        self._within = cumulative_trapezoid(np.exp(logs - logs.max()), self._t, initial=0)
-        self._across = cumulative_trapezoid(self._within[:, -1], self._s, initial=0)
-        #: The logarithm of the integral.
-        self.evidence = logs.max() + np.log(self._across[-1])
-
-    def sample(self, first: Array, second: Array) -> list[Array]:
-        """Return a and b for pairs of uniform numbers, by inverting the distributions."""
-        rows, within = np.arange(self._s.size), self._within
-        place = np.interp(first, self._across / self._across[-1], rows)
-        row = np.minimum(place.astype(int), rows.size - 2)
-        # Each row's distribution, lifted by its number, so that one search serves all.
-        stacked = (within / (within[:, -1:] + 1e-300) + 2 * rows[:, None]).ravel()
-        near, far = (
-            np.interp(second + 2 * r, stacked, np.tile(self._t, rows.size)) for r in (row, row + 1)
-        )
-        v = np.c_[near + (place - row) * (far - near), np.interp(place, rows, self._s)]
-        return self.likelihood.parameters(self.likelihood.maximum[0] + v)
-
-    def _on(self, box: Array, count: int) -> Array:
-        self._s, self._t = np.linspace(box[:, 0], box[:, 1], count).T
-        steps, free = (
-            np.dstack(np.meshgrid(self._t, self._s)).reshape(-1, 2),
-            self.likelihood.family.free,
-        )
-        v = self.likelihood.maximum[0] + steps
-        # A coordinate that is fixed changes nothing, and any narrow law will do for it.
-        prior = v[:, 1] * (min(self._located, 2) - 1) if free[1:] else -(steps[:, 1 - free[0]] ** 2)
-        return (self._repeats * self.likelihood(v) + prior).reshape(count, count)

@@ -87,7 +87,8 @@ class Unknowns:
         for fit in self.fits:
             first = fit.variables[0]
             del values[f"{first}.fit.a"], values[f"{first}.fit.b"]
-            own = fit.posterior.fit.family.keywords(*case[fit.positions], fit.posterior.fit.c)
+            (a, b), found = case[fit.positions], fit.posterior.fit
+            own = found.family.keywords(a, b, found.best[2])
             values |= {f"{v}.{k}": np.array(x) for v in fit.variables for k, x in own.items()}
         return values
 
