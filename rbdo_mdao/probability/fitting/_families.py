@@ -35,7 +35,7 @@ class Family:
     #: That of w, from w, b and c.
     log_density: Callable[[Array, Array, Array], Array]
     #: The range of c in which a likelihood can have a maximum.
-    shapes: tuple[float, float] = (-np.inf, np.inf)
+    shapes: tuple[float, float] = (0.0, 1.0)
     fixed: dict[str, float] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -136,7 +136,7 @@ _OTHERS = (
         lambda *own: own,
         lambda *own: own,
         lambda w, _, c: _of_maxima(w, c),
-        (-0.99, 1.5),
+        (-1.0, 1.5),
     ),
     Family(
         "Weibull3",
@@ -147,7 +147,6 @@ _OTHERS = (
         lambda a, b, c: (a - b / c, b / c, 1 / c),
         lambda threshold, scale, shape: (threshold + scale, scale / shape, 1 / shape),
         lambda w, _, c: _of_maxima(-w, -c),
-        (1e-3, 0.99),
     ),
 )
 

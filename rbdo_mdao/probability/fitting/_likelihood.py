@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import expit, log_ndtr
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability._special import log_difference
@@ -17,8 +17,7 @@ _BLOCK = 2**21
 _STEPS, _HALVINGS = 200, 20
 _STARTS = 0, 2, -2, 6, -6, 18, -18
 _STEP, _FINEST = 1e-3, 1e-7  # of differences
-_SETTLED, _LONGEST = 1e-5, 2.0  # Newton's last step, and any other
-_SHAPE = 0.1  # The unit of c, and where its search begins.
+_SETTLED, _LONGEST = 1e-5, 1.0  # Newton's last step, and any other
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,8 @@ class Likelihood:
     """That of a family, in three coordinates v that have no units.
 
     They are the location's distance from the centre of the failures, in spreads, the logarithm of
-    the spread, and the shape. However heavy the censoring, each is of order one.
+    the spread, and the logit of the shape within its range.
+    However heavy the censoring, each is of order one.
     """
 
     family: Family
@@ -34,7 +34,8 @@ class Likelihood:
 
     def parameters(self, v: Array) -> list[Array]:
         """Return a, b and c, for the coordinates along the last axis."""
-        _, b, c = self.family.held(self._centre, np.exp(v[..., 1]), _SHAPE * v[..., 2])
+        c = np.interp(expit(v[..., 2]), [0, 1], self.family.shapes)
+        _, b, c = self.family.held(self._centre, np.exp(v[..., 1]), c)
         return self.family.held(self._centre + b * v[..., 0], b, c)
 
     def __call__(self, v: Array) -> Array:
@@ -42,21 +43,26 @@ class Likelihood:
         with np.errstate(all="ignore"):
             blocks = np.array_split(v, min(1 + len(v) * self.data.counts.size // _BLOCK, len(v)))
             found = np.concatenate([self._at(*self.parameters(each)) for each in blocks])
-        low, high = np.divide(self.family.shapes, _SHAPE)
-        return np.where(np.isfinite(found) & (low < v[:, 2]) & (v[:, 2] < high), found, -np.inf)
+        return np.where(np.isfinite(found), found, -np.inf)
 
     @cached_property
     def maximum(self) -> tuple[Array, float]:
         """Its coordinates and its logarithm, which is minus infinity if there is none.
 
-        It is a peak, as toward the end of a shape there may be no bound (Smith 1985). Newton's
-        method finds it, damped and with the curvature made negative.
+        It is a peak, as toward the end of a shape there may be no bound (Smith 1985).
         """
-        free, h = np.eye(3)[self.family.free], _STEP
+        free = np.eye(3)[self.family.free]
         spread = np.sqrt(np.cov(self._points, aweights=self.data.counts, ddof=0)) or 1.0
         starts = np.array([*product(_STARTS, _STARTS, [0])]) @ free.T @ free
-        starts = np.unique(starts, axis=0) + np.array([0, np.log(spread), 1])
+        starts = np.unique(starts, axis=0) + np.array([0, np.log(spread), 0])
         v = starts[np.argmax(self(starts))]
+        if free[:, 2].any() and len(free) > 1:  # From afar, a shape that is free slides to its end.
+            v, _ = self._climb(v, free[:-1])
+        return self._climb(v, free)
+
+    def _climb(self, v: Array, free: Array) -> tuple[Array, float]:
+        """Newton's method along some axes, damped and with the curvature made negative."""
+        h = _STEP
         stencil = np.array([*product((-1, 0, 1), repeat=len(free))]) @ free
         for _ in range(_STEPS):
             if np.isfinite(around := self(v + h * stencil)).all():

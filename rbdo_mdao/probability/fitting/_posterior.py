@@ -37,7 +37,7 @@ class Posterior:
     def sample(self, fit: Likelihood, uniform: Array) -> list[Array]:
         """Return one family's a, b and c for each row of two uniform numbers.
 
-        The prior is 1 / b, or with under two located values so much steeper as to keep it finite.
+        The prior is even in c. In b it is 1 / b, or steeper with under two located values.
         """
         free, located = np.eye(3)[fit.family.free], fit.data.counts[fit.data.located].sum()
         power = (min(located, 2) - 1) * ({0, 1} <= {*fit.family.free})
@@ -47,7 +47,7 @@ class Posterior:
                 -1, len(free)
             )
             v = fit.maximum[0] + steps @ free
-            logs = self.repeats * fit(v) + power * v[:, 1]
+            logs = self.repeats * fit(v) + power * v[:, 1] - 2 * np.log(np.cosh(v[:, 2] / 2))
             return steps, logs - logs.max()
 
         # The grid grows until it holds all that matters.
