@@ -1,7 +1,7 @@
 """The table and the figure of the wingbox study: a safety factor against a probability.
 
-Each is designed with the stresses under a KS function, and as an array. Each design is verified,
-and checked by wingbox_check.py. It needs the extra "studies", and writes wingbox.png.
+The stresses are an array, or else under a KS function. Each design is verified, and checked by
+wingbox_check.py. It needs the extra "studies", and writes wingbox.png.
 """
 
 import argparse
@@ -60,7 +60,7 @@ def by_reliability(aggregated, small):
     return design_of(study.nominal(), calls.values, calls.gradients, verified)
 
 
-def four_designs(small=False, file=None):
+def designs_of(forms, small=False, file=None):
     """Solve and check the designs that `file` lacks. It is written anew after every step."""
     kept = json.loads(file.read_text()) if file and file.exists() else {}
 
@@ -71,8 +71,8 @@ def four_designs(small=False, file=None):
     designs = kept.setdefault("small" if small else "full", {})
     keep()  # A file that cannot be written should stop the run now.
     for way, solve in {"safety factor": by_safety_factor, "reliability": by_reliability}.items():
-        for form, aggregated in FORMS.items():
-            label = f"{way}, {form}"
+        for form in forms:
+            label, aggregated = f"{way}, {form}", FORMS[form]
             if label not in designs:
                 designs[label] = solve(aggregated, small)
                 keep()
@@ -130,10 +130,11 @@ def draw(designs):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("size", nargs="?", choices=["full", "small"], default="full")
+    parser.add_argument("--stress", nargs="+", choices=FORMS, default=["array"])
     parser.add_argument("--designs", type=Path, help="a JSON file that keeps the solved designs")
     parser.add_argument("--picture", type=Path, default="wingbox.png", help="where to draw")
     args = parser.parse_args(argv)
-    designs = four_designs(args.size == "small", args.designs)
+    designs = designs_of(args.stress, args.size == "small", args.designs)
     print(table(designs))
     draw(designs).savefig(args.picture, dpi=130)
 
