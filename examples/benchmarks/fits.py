@@ -98,7 +98,7 @@ def maxima(count, first):
             outcomes[len(true), str(error).split(": ")[2][:42]] += 1
             continue
         gain, where = gain_of_a_search(family, found, true, ends)
-        gains.append((round(float(gain), 5), seed, family, kind, np.round(where / found, 2)))
+        gains.append((round(float(gain), 5), seed, family, kind, [f"{each:.4g}" for each in where]))
     beaten = [each for each in gains if each[0] > 1e-4]
     print(
         f"{len(gains)} of {count} fitted; beaten by over 1e-4: {len(beaten)}", *beaten, sep="\n  "

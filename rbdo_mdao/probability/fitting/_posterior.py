@@ -1,7 +1,7 @@
 """What some measurements leave open about their law, as errors of its location and its spread."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,10 +29,6 @@ class Posterior:
     @property
     def best(self) -> Array:
         return np.array(self.fit.best[:2])
-
-    @property
-    def doubled(self) -> "Posterior":
-        return replace(self, repeats=2 * self.repeats)
 
     def sample(self, fit: Likelihood, uniform: Array) -> list[Array]:
         """Return one family's a, b and c for each row of two uniform numbers.

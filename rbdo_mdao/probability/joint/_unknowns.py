@@ -1,7 +1,7 @@
 """What is unknown and not random: values within intervals, and the parameters of fits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -114,7 +114,7 @@ class Unknowns:
 
             uniform = qmc.Sobol(2 * len(self.fits), seed=0).random(_SAMPLES)
             posteriors = [fit.posterior for fit in self.fits]
-            posteriors = [p.doubled if i == doubled else p for i, p in enumerate(posteriors)]
+            posteriors = [replace(p, repeats=1 + (i == doubled)) for i, p in enumerate(posteriors)]
             pairs = zip(posteriors, np.split(uniform, len(posteriors), axis=1), strict=True)
             self._samples[doubled] = [Draws(*pair) for pair in pairs]
         return self._samples[doubled]
