@@ -49,7 +49,8 @@ class Data:
                 f"{times.sum():.0f}; give from {_FEWEST} to {_MOST:,}, or more with counts=."
             )
         ranges, rows = np.unique(np.c_[lower, upper][times > 0], axis=0, return_inverse=True)
-        return cls(ranges[:, 0], ranges[:, 1], np.bincount(rows.ravel(), times[times > 0]))
+        totals = np.bincount(rows.ravel(), times[times > 0]).astype(float)
+        return cls(ranges[:, 0], ranges[:, 1], totals)
 
     @property
     def count(self) -> int:
@@ -96,7 +97,7 @@ def _column(given: Any, name: str) -> tuple[Array, Any]:
     given = given[fields[0]] if len(fields) == 1 else given
     cells = np.asarray(given, dtype=None if hasattr(given, "dtype") else object)
     if fields[1:] or cells.ndim == 0 or sum(length > 1 for length in cells.shape) > 1:
-        columns = [*map(str, fields or getattr(given, "columns", ()))]
+        columns = [*map(str, fields or getattr(given, "columns", []))]
         found = f"the columns {', '.join(columns)}" if columns else f"shape {cells.shape}"
         raise ValueError(f"fit: {name} have {found}; give one list, array or Series of values.")
     if cells.dtype.kind not in "iuf":
