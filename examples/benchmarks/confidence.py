@@ -6,6 +6,7 @@ Usage: python examples/benchmarks/confidence.py [campaigns] [first seed]
 """
 
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
@@ -47,7 +48,9 @@ def campaign(family, specimens, seed, driver=rb.VerifiedDriver, levels=(0.95, No
     law = STRENGTHS[family]
     rng = np.random.default_rng([seed, specimens, list(STRENGTHS).index(family)])
     data = law.rvs(specimens, random_state=rng)
-    found = [sized(rb.fit(data, family), level, driver) for level in levels]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*the data contradict")  # as one sample in twenty does
+        found = [sized(rb.fit(data, family), level, driver) for level in levels]
     loads = LOAD.isf(stats.norm.sf(z := np.linspace(-8, 8, 1601)))
     weights = stats.norm.pdf(z) * (z[1] - z[0])
     return [(weights @ law.cdf(loads / area) / TARGET, runs) for area, runs in found]

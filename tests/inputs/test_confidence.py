@@ -211,7 +211,6 @@ def test_verify_measures_at_the_confidence():
 
 
 @pytest.mark.parametrize("family", ["Lognormal", "Weibull"])
-@pytest.mark.filterwarnings("ignore:.*the data contradict")  # as one sample in twenty does
 def test_simulated_campaigns_meet_their_target_about_as_often_as_promised(family):
     script = Path(__file__).parents[2] / "examples" / "benchmarks" / "confidence.py"
     campaign = runpy.run_path(str(script))["campaign"]

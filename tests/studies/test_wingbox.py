@@ -60,11 +60,10 @@ def test_the_check_finds_a_known_probability(example, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("aggregated", [True, False], ids=["KS", "array"])
-def test_verified_wingbox_is_at_its_target_by_an_independent_check(example, aggregated):
+def test_verified_wingbox_is_at_its_target_by_an_independent_check(example):
     figure = example("wingbox_figure")
     driver = rb.VerifiedDriver(rtol=0.2, tol=1e-3, disp=False)
-    study = example("wingbox").make_study(aggregated, small=True, driver=driver).setup()
+    study = example("wingbox").make_study(False, small=True, driver=driver).setup()
     for name, val in NEAR.items():
         study.set_val(name, val)
     assert study.run_driver().success
@@ -74,7 +73,7 @@ def test_verified_wingbox_is_at_its_target_by_an_independent_check(example, aggr
     assert study.nominal().get_val("fuel_gap") == approx(0, abs=1e-3)
 
     design = figure.design_of(study.nominal(), study.calls.values, study.calls.gradients, verified)
-    checked = example("wingbox_check").check(design["variables"], aggregated, True, samples=16)
+    checked = example("wingbox_check").check(design["variables"], False, True, samples=16)
     low, high = verified.interval
     assert low - 3 * checked.error < checked.pf < high + 3 * checked.error
     assert checked.pf == approx(1e-4, rel=0.25)

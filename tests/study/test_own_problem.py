@@ -106,7 +106,7 @@ def test_with_vanishing_scatter_any_shape_gives_the_users_own_optimum(seed):
     def factory():
         prob = om.Problem(driver=slsqp(tol=1e-12), reports=False)
         formulas = ["stress = load * arm / size", "cost = sum(price * (size - 2)**2)"]
-        arrays = {"arm": loads, "price": prices, "stress": np.ones(shape)}
+        arrays = {"arm": loads, "price": prices, "stress": np.ones(shape), "do_coloring": False}
         comp = om.ExecComp(formulas, size={"val": np.full(shape, 4.0), "units": "m"}, **arrays)
         prob.model.add_subsystem("c", comp, promotes=["*"])
         prob.model.add_design_var(
