@@ -26,16 +26,14 @@ def bound_modes(
         method = FORM()
     modes = {
         name: bind_mode(mode, located, method, declared.systems.values())
-        for name, mode in (declared.modes | {n: t.mode for n, t in declared.tests.items()}).items()
+        for name, mode in declared.modes_and_tests.items()
     }
     for system in declared.systems_in_order():
         modes[system.name] = bind_system(system, modes, method)
     # A rejection is conditional on the measurements, and on the tests that were declared before.
     order = sorted(declared.tests, key=lambda name: not declared.tests[name].measured)
-    tests, measurements = (
-        [modes[n] for n in order],
-        sum(t.measured for t in declared.tests.values()),
-    )
+    tests = [modes[name] for name in order]
+    measurements = sum(test.measured for test in declared.tests.values())
     for name, mode in modes.items():
         if before := tests[: order.index(name)] if name in order else tests:
             modes[name] = _given(mode, before, measurements)

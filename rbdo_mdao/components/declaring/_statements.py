@@ -167,9 +167,12 @@ class Statements:
         ]
 
     @property
+    def modes_and_tests(self) -> dict[str, DeclaredMode]:
+        return self.modes | {name: test.mode for name, test in self.tests.items()}
+
+    @property
     def ranges(self) -> list[SafeRange]:
-        modes = self.modes | {name: test.mode for name, test in self.tests.items()}
-        return [each for mode in modes.values() for each in mode.ranges]
+        return [each for mode in self.modes_and_tests.values() for each in mode.ranges]
 
     @property
     def has_confidence(self) -> bool:

@@ -31,10 +31,8 @@ def random_inputs(analysis: Analysis, response: Response) -> Iterator[Record]:
     entries = sum(each.default.size for each in variables.declared.values())
     count = 2 ** int(np.log2(np.clip(_NUMBERS // entries, *_SAMPLES)))
     u = _stratified(count, response.size)
-    samples, means = (
-        analysis.variables.by_name(response.model_inputs(u)),
-        means_of(analysis, response),
-    )
+    samples = analysis.variables.by_name(response.model_inputs(u))
+    means = means_of(analysis, response)
     for name in (*declared.random, *declared.limits):
         own = samples[name].reshape(count, -1)
         low, high = np.quantile(own, [0.01, 0.99], axis=0)
@@ -85,7 +83,7 @@ def dependence_of(analysis: Analysis) -> Iterator[Record]:
 def limits_of(analysis: Analysis) -> Iterator[Record]:
     """Yield each safe range. Its "rows" are those of its output, among the evaluator's."""
     tests = analysis.declared.tests
-    for mode in (analysis.declared.modes | {n: test.mode for n, test in tests.items()}).values():
+    for mode in analysis.declared.modes_and_tests.values():
         for safe in mode.ranges:
             output, rows = analysis.located[safe.output]
             ends = (None, None) if mode.tail is not None else (safe.lower, safe.upper)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import TINY, Array
 
 _FEWEST, _MOST = 3, 100_000
 
@@ -81,7 +81,7 @@ class Data:
             rising = (
                 "failures are no more frequent at the higher values, so the spread has no bound"
             )
-            sides = (np.isinf(ends) * self.counts + 1e-300 for ends in (self.lower, self.upper))
+            sides = (np.isinf(ends) * self.counts + TINY for ends in (self.lower, self.upper))
             broke, held = (np.average(self.values, weights=each) for each in sides)
             return "" if self.located.any() or broke > held else rising
         return (

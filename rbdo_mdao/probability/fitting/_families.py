@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao._errors import suggest
 from rbdo_mdao.probability._special import log_phi
 from rbdo_mdao.probability.distributions import _families as laws
@@ -74,7 +74,7 @@ class Family:
 
     def straightened(self, x: Array) -> Array:
         """Return values on the scale of a."""
-        return np.log(np.maximum(x - self.origin, 1e-300)) if self.logarithmic else x
+        return np.log(np.maximum(x - self.origin, TINY)) if self.logarithmic else x
 
 
 def _of_maxima(w: Array, c: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, log_ndtr, ndtr, ndtri
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao.probability.fitting._likelihood import Likelihood
 
 _KNOTS, _STEP = 81, 1e-5
@@ -36,7 +36,7 @@ def _anderson_darling(fit: Likelihood, ends: Array) -> float:
     counts, total = fit.data.counts, fit.data.count
     knots = np.linspace(-1, 1, _KNOTS) * -ndtri(1 / (_KNOTS * total))
     u, first = ndtr(knots), np.minimum.outer(*[np.arange(_KNOTS)] * 2)
-    below = np.clip((u - ends[0, :, None]) / (ends[1] - ends[0] + 1e-300)[:, None], 0, 1)
+    below = np.clip((u - ends[0, :, None]) / (ends[1] - ends[0] + TINY)[:, None], 0, 1)
     hidden = (counts @ below)[first] - (counts * below.T) @ below
     covariance = total * (u[first] - np.outer(u, u)) - hidden
 

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from scipy.special import expit, log_ndtr
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao.probability._special import log_difference
 from rbdo_mdao.probability.fitting._data import Data
 from rbdo_mdao.probability.fitting._families import Family
@@ -68,7 +68,7 @@ class Likelihood:
             if np.isfinite(around := self(v + h * stencil)).all():
                 gradient, curvature = _differences(around.reshape([3] * len(free)), h)
                 sizes, axes = np.linalg.eigh(-curvature)
-                step = axes @ (gradient @ axes / np.maximum(abs(sizes), 1e-300)) @ free
+                step = axes @ (gradient @ axes / np.maximum(abs(sizes), TINY)) @ free
                 peaked = sizes.min() > _SETTLED + np.spacing(abs(around).max()) / h**2 * 10
                 if peaked and max(*abs(step), gradient @ free @ step) < _SETTLED:
                     return v + step, float(self((v + step)[None])[0])

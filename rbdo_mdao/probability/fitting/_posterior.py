@@ -8,11 +8,8 @@ import numpy as np
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.probability.fitting._likelihood import Likelihood
 
-_COARSE, _FINE, _TERMS = (
-    15,
-    201,
-    2**23,
-)  # Points on a side of the grid, and all points times values.
+_COARSE, _FINE = 15, 201  # points on a side of the grid
+_TERMS = 2**23  # all its points times the values
 _NEGLIGIBLE = -16.0  # as a logarithm, relative to the peak
 _KNOTS = np.linspace(-8, 8, 65)  # in z
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from rbdo_mdao._arrays import Array, Indices, Layout, Shape
+from rbdo_mdao._arrays import TINY, Array, Indices, Layout, Shape
 from rbdo_mdao.probability.distributions._interval import Interval
 from rbdo_mdao.probability.distributions._parameters import Distribution, Stated
 from rbdo_mdao.probability.fitting._fit import Estimated
@@ -96,7 +96,7 @@ class Unknowns:
         """Return how far apart two cases are: in widths of an interval, or spreads of a fit."""
         sizes = np.where(self.upper > self.lower, self.upper - self.lower, np.inf)
         if self.fits:
-            sizes[self.fitted] = _spreads(self.errors()) + 1e-300
+            sizes[self.fitted] = _spreads(self.errors()) + TINY
         return float((abs(first - second) / sizes).max(initial=0.0))
 
     @property
@@ -146,7 +146,7 @@ class Unknowns:
 
         ends = guess + 8 * _SMOOTHING * np.array([-1, 1])
         value = brentq(excess, *ends) if excess(ends[0]) * excess(ends[1]) < 0 else guess
-        weights = np.exp(-(((value - heights) / _SMOOTHING) ** 2) / 2) + 1e-300
+        weights = np.exp(-(((value - heights) / _SMOOTHING) ** 2) / 2) + TINY
         onto = np.outer(value - heights, slopes * spreads**2)
         mean = np.average(errors[near] + onto, axis=0, weights=weights)
         case[self.fitted] += mean * np.repeat(slopes.reshape(-1, 2).any(axis=1), 2)
