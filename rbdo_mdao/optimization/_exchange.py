@@ -59,7 +59,7 @@ class Exchange:
                 side.scenarios = [side.add(sample, response, origin)] if sample else []
         if not all(side.scenarios for side in sides):
             raise response.failure(origin)
-        self._aim(response)
+        self.aim(response)
 
     def sample(self, response: Response) -> None:
         """Run the scenarios that may matter at a design, in one batch for each pass."""
@@ -72,7 +72,7 @@ class Exchange:
             each.anchor = each.model.latest.x  # The branch that hid it may have moved away.
         self._run({i: [i] for i in np.flatnonzero(before.true).tolist()}, response)
         for _ in range(self._how.passes):
-            self._aim(response)
+            self.aim(response)
             moved, own = np.nan_to_num(response.moved_from(self._sampled_at), nan=1.0), self.set
             far = moved > (_WARY if calls.failures else LITTLE)
             if not (batch := self._batch(far and not before.true.any())):
@@ -85,21 +85,18 @@ class Exchange:
             if norm(each.heading - heading) > 0.5 and each in each.side.scenarios:
                 model = copy(each.model)
                 each.side.keep(Scenario(each.side, model, heading, model.latest.x))
-        self._aim(response, measure=True)
+        self.aim(response, measure=True)
         if calls.values == response.evaluator.calls.values and (stays or before.shares.any()):
             self.errors[:] = 0
 
     def rows_of(self, label: str) -> NDArray[np.bool_]:
         return np.isin(self.set.targets, self.numbers.get(label, []))
 
-    def follow(self, label: str, u: Array | None, rival: int = 0, apart: float = _APART) -> bool:
-        """Run a point that the truth has shown to matter, and return whether it is a new region.
-
-        It is one if its direction is this far `apart` from every scenario's.
-        """
+    def follow(self, label: str, u: Array | None, rival: int = 0) -> None:
+        """Run a point that the truth has shown to matter, as a new scenario if none is near."""
         if label not in self.numbers:
-            return False
-        number, before = self._numbered(label, rival), len(self.set.scenarios)
+            return
+        number = self._numbered(label, rival)
         seen = self.targets[number].seen(self.set.response)
         if u is not None and u.any():
             sides = [side for side in self.sides if side.target == number and side.memory]
@@ -107,12 +104,11 @@ class Exchange:
             nearest = min(side.scenarios, key=lambda each: float(norm(each.heading - direction(u))))
             beyond = account_for(side.on(seen), u + LITTLE * direction(u))
             if sample := not beyond and samples_at(seen, u, [side])[0]:
-                if norm(nearest.heading - direction(u)) < apart:
+                if norm(nearest.heading - direction(u)) < _APART:
                     side.learn([nearest], sample, seen).heading = direction(u)
                 else:
                     side.add(sample, seen, direction(u))
-        self._aim(self.set.response, measure=True)
-        return len(self.set.scenarios) > before
+        self.aim(self.set.response, measure=True)
 
     def pin(self, label: str) -> None:
         """Steer a target by the slope of its outputs' trend, and leave its level to the offset."""
@@ -123,7 +119,7 @@ class Exchange:
             lost = side.scenarios[1:] or side.scenarios[0].model.roughness > _CAUTION
             if lost and side.pin is None and u.any() and (sample := samples_at(seen, u, [side])[0]):
                 side.pin, side.scenarios = u, [side.add(sample, seen, direction(u))]
-        self._aim(self.set.response)
+        self.aim(self.set.response)
 
     def place(self, response: Response) -> None:
         """Move every point to the worst that its local model shows, at the cases as they are."""
@@ -154,13 +150,13 @@ class Exchange:
                     self.sides[-1].keep(replace(each, side=self.sides[-1], model=copy(each.model)))
         return own[rival]
 
-    def _aim(self, response: Response, measure: bool = False) -> None:
+    def aim(self, response: Response, measure: bool = False) -> None:
         """Take up the validity boundaries, and move cases and points to their worst."""
         self.sides = [side for side in self.sides if side.memory]
         for i, (target, radius) in enumerate(zip(self.targets, self._working(), strict=True)):
             limit = target.limit(seen := target.seen(response))
             if measure:
-                seek_edge(limit, radius)
+                seek_edge(limit, radius + RESERVE)
             self.sides += [boundary_side(e, seen, i, radius, measure) for e in edges_of(limit)]
         self.place(response)
         free = [(i, t) for i, t in enumerate(self.targets) if t.confidence or not t.cases.values]
