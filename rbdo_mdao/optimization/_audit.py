@@ -6,10 +6,10 @@ from scipy.special import logsumexp, ndtr
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.optimization._exchange import LITTLE, Exchange
-from rbdo_mdao.optimization._local_model import LocalModel, Sample
+from rbdo_mdao.optimization._local_model import LocalModel
 from rbdo_mdao.optimization._scenario import SEARCH_STEPS, SEARCH_TOL, Side, direction, samples_at
 from rbdo_mdao.optimization._scenario_set import least
-from rbdo_mdao.reliability._limit_state import OutputLimit
+from rbdo_mdao.reliability._limit_state import OutputLimit, Response
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._local import LowestInBall, search, visit
@@ -46,13 +46,13 @@ def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]
 
     # Each further output's gradient at another mode's point would be further work.
     runs = [np.zeros(limit.size), *([] if response.evaluator.row_by_row else runs)]
-    leads = [lead for u in runs for lead in _leads(side, limit, u, radius)]
+    leads = [lead for u in runs for lead in _leads(side, response, u, radius)]
     near = [each.heading for each in side.scenarios if each.index < radius + _MAY_FAIL]
     for heading in near if (leads or side.scenarios[1:]) and 1 < limit.size <= _MOST_PROBED else ():
         turns = null_space(heading[None]).T
         fall = falls(probes := drawn_in(radius * direction(heading + np.vstack([turns, -turns]))))
         lowest = (probes[i] for i in np.argsort(-fall)[:2] if fall[i] > 0)
-        leads += [lead for u in lowest for lead in _leads(side, limit, u, radius)]
+        leads += [lead for u in lowest for lead in _leads(side, response, u, radius)]
     for point in (drawn_in(lead[None]) for lead in leads):
         if falls(point) > 0 and (start := visit(limit, point[0])):
             goal, flat = LowestInBall(radius, limit.value(runs[0])), Curvature.zero(limit.size)
@@ -62,13 +62,11 @@ def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]
                 break
 
 
-def _leads(side: Side, limit: OutputLimit, u: Array, radius: float) -> list[Array]:
+def _leads(side: Side, response: Response, u: Array, radius: float) -> list[Array]:
     """Return the worst case that a run foretells, if it lies on a branch that no scenario has."""
-    worst, response = min(side.scenarios, key=lambda each: each.index), limit.response
-    x, slopes = response.model_inputs(u), limit.sign * response.random_gradient(u, limit.row)
-    # Slopes in the parameters would cost runs, so they are taken from the local model.
-    sample = Sample(x, limit.value(u), np.r_[slopes, worst.model.at(x).gradient[u.size :]])
-    if not (slopes.any() and np.isfinite(sample.value + slopes).all()):
+    worst = min(side.scenarios, key=lambda each: each.index)
+    [sample] = samples_at(response, u, [side])
+    if sample is None or not (slopes := sample.gradient[: u.size]).any():
         return []
     point = -radius * direction(response.transform.pullback(u, slopes))
     foretold = LocalModel(sample, worst.model.scales).evaluated(response.model_inputs(point))

@@ -65,7 +65,7 @@ class ScenarioSet:
         for number in np.flatnonzero(united):
             rows = np.flatnonzero((own == number) & self.random[: own.size])
             if (rows := rows[indices[rows] < indices[rows].min(initial=np.inf) + 2])[1:].size:
-                union = UnionModel(self.headings[rows], indices[rows], working[number])
+                union = UnionModel(self.headings[rows], working[number])
                 self._unions.append((rows, union))
                 self.shares[rows] = union(indices[rows])[1]
                 self._levels[rows] = level = working[number] + UNION_ERROR / 2

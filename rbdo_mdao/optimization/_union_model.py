@@ -1,13 +1,12 @@
 """The index of a union of planes, as a smooth and cheap function of their own indices."""
 
 import numpy as np
-from scipy.special import logsumexp, ndtri_exp
+from scipy.special import logsumexp
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.reliability.first_order._polyhedron import check_rank, exposed, log_union
+from rbdo_mdao.reliability.first_order._polyhedron import check_rank
 
 _SAMPLES = 2048
-_POINTS = 256  # for the offset, to about 0.5% of pf. The correction has the last word.
 _SHARPNESS = 20.0  # of the soft maximum, in the logarithm of the probability
 
 
@@ -16,10 +15,10 @@ class UnionModel:
 
     There the union's probability is the mean, over a normal z, of the greatest of
     ``pf[i] * exp(rate * normals[i] @ z - rate**2 / 2)``. Planes that coincide count once, and those
-    at right angles add up. An offset makes it exact for the present indices, moved to the target.
+    at right angles add up. What it misses is left to the design loop's correction.
     """
 
-    def __init__(self, normals: Array, indices: Array, target: float) -> None:
+    def __init__(self, normals: Array, target: float) -> None:
         count, self._rate = len(normals), target + 1 / max(target, 1.0)
         cosines = normals @ normals.T
         values, vectors = np.linalg.eigh(cosines)
@@ -32,12 +31,6 @@ class UnionModel:
         logs -= logsumexp(logs, axis=1, keepdims=True)
         logs -= logsumexp(logs, axis=0)
         self._powers = np.exp(_SHARPNESS * logs) + np.finfo(float).tiny
-        self._offset = 0.0
-        order = np.argsort(indices)
-        normals, moved = normals[order], (indices + target - self(indices)[0])[order]
-        kept = exposed(normals, moved)
-        log, side = log_union(normals[kept], moved[kept], _POINTS)
-        self._offset = side * float(ndtri_exp(log)) - target
 
     def __call__(self, indices: Array) -> tuple[float, Array]:
         """Return the union's index, and its derivative in each plane's."""
@@ -45,5 +38,5 @@ class UnionModel:
         weights = np.exp(-_SHARPNESS * self._rate * (indices - least))
         sums = self._powers @ weights
         greatest = sums ** (1 / _SHARPNESS)
-        index = least - np.log(greatest.sum()) / self._rate + self._offset
+        index = least - np.log(greatest.sum()) / self._rate
         return float(index), weights * ((greatest / sums) @ self._powers) / greatest.sum()
