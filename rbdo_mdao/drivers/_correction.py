@@ -37,6 +37,7 @@ class Corrected:
     #: What has been measured in the present round.
     record: VerifiedMode | None = None
     _misses: list[tuple[float, float]] = field(default_factory=list)
+    _followed: list[np.ndarray] = field(default_factory=list)  # Each once, though it merge again.
 
     def begin_round(self) -> None:
         """Take up the design at which the approximation stands."""
@@ -70,10 +71,11 @@ class Corrected:
         if own and self.rough:
             own.pin(label)
         elif own and (abs(miss) > LITTLE or not self._misses):  # A new one upsets a fine step.
-            known = own.set.u[own.rows_of(label)[: len(own.set.u)]]
+            self._followed += [*own.set.u[own.rows_of(label)[: len(own.set.u)]]]
             for u, share in zip(found.regions, found.shares, strict=True):
-                if share > _WORTH_TRACKING and not same_region(u, known):
+                if share > _WORTH_TRACKING and not same_region(u, self._followed):
                     own.follow(label, u)
+                    self._followed.append(u)
         shift = part.offsets[label] + min(part.random_margin(label, self.margin), MAX_INDEX)
         # A pinned point moves the true index at a rate of its own. Short secants are mostly noise.
         self._misses = [*(self._misses if self.rough else ()), (shift, miss)]
