@@ -172,7 +172,8 @@ class Approximation:
 
     def _follow(self, entry: Entry, estimate: Estimate) -> None:
         for rival, each in enumerate(with_rivals(estimate)):
-            _ = self.exchange and self.exchange.follow(entry.label, each.u, rival)
+            if self.exchange:
+                self.exchange.follow(entry.label, each.u, rival)
 
     def _move_to(self, response: Response) -> None:
         """At the first design of all there is nothing to answer from, so the model runs."""

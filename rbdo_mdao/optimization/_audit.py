@@ -32,11 +32,12 @@ def follows_hidden(exchange: Exchange, runs: list[Array]) -> bool:
 
 
 def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]) -> None:
-    """Add the hidden branches that fail within the radius. One kink earns probes for more."""
-    response = limit.response
+    """Add a hidden branch that fails within the radius, if any. One kink earns probes for more."""
+    worst, response = min(side.scenarios, key=lambda each: each.index), limit.response
+    known = [LocalModel(each.model.latest, worst.model.scales) for each in side.scenarios]
 
     def falls(u: Array) -> Array:
-        expected = [each.model.evaluated(response.model_inputs(u)) for each in side.scenarios]
+        expected = [each.evaluated(response.model_inputs(u)) for each in known]
         return np.min(expected, axis=0) - limit.values(u)
 
     def drawn_in(u: Array) -> Array:
@@ -58,6 +59,7 @@ def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]
             found = search(limit, goal, start, flat, SEARCH_TOL, SEARCH_STEPS).point
             if found.g < 0 < found.gap and (sample := samples_at(response, found.u, [side])[0]):
                 side.add(sample, response, direction(found.u))
+                break
 
 
 def _leads(side: Side, response: Response, u: Array, radius: float) -> list[Array]:
