@@ -6,16 +6,17 @@ from scipy.special import logsumexp, ndtr
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.optimization._exchange import LITTLE, Exchange
-from rbdo_mdao.optimization._local_model import LocalModel
+from rbdo_mdao.optimization._local_model import LocalModel, Sample
 from rbdo_mdao.optimization._scenario import SEARCH_STEPS, SEARCH_TOL, Side, direction, samples_at
 from rbdo_mdao.optimization._scenario_set import least
-from rbdo_mdao.reliability._limit_state import OutputLimit, Response
+from rbdo_mdao.reliability._limit_state import OutputLimit
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._local import LowestInBall, search, visit
 
 _MAY_FAIL = 0.3  # What one run foretells of a worst case is no more exact than this, in the index.
 _OTHER_BRANCH = 0.2  # A gradient that misses every local model by this share may belong to none.
+_SEEN = 0.02  # A branch this much lower than the known ones is another, in the index.
 _MOST_PROBED = 32  # random variables
 _FAR_OFF = 5.0  # times the target
 _DRAWS, _CONFIRMING = 1024, 8
@@ -36,9 +37,8 @@ def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]
     worst, response = min(side.scenarios, key=lambda each: each.index), limit.response
     known = [LocalModel(each.model.latest, worst.model.scales) for each in side.scenarios]
 
-    def falls(u: Array) -> Array:
-        expected = [each.evaluated(response.model_inputs(u)) for each in known]
-        return np.min(expected, axis=0) - limit.values(u)
+    def expected(u: Array) -> Array:
+        return np.min([each.evaluated(response.model_inputs(u)) for each in known], axis=0)
 
     def drawn_in(u: Array) -> Array:
         """A model often stops running just past its limit."""
@@ -46,33 +46,30 @@ def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]
 
     # Each further output's gradient at another mode's point would be further work.
     runs = [np.zeros(limit.size), *([] if response.evaluator.row_by_row else runs)]
-    leads = [lead for u in runs for lead in _leads(side, response, u, radius)]
     near = [each.heading for each in side.scenarios if each.index < radius + _MAY_FAIL]
-    for heading in near if (leads or side.scenarios[1:]) and 1 < limit.size <= _MOST_PROBED else ():
+    for heading in near if side.scenarios[1:] and 1 < limit.size <= _MOST_PROBED else ():
         turns = null_space(heading[None]).T
-        fall = falls(probes := drawn_in(radius * direction(heading + np.vstack([turns, -turns]))))
-        lowest = (probes[i] for i in np.argsort(-fall)[:2] if fall[i] > 0)
-        leads += [lead for u in lowest for lead in _leads(side, response, u, radius)]
-    for point in (drawn_in(lead[None]) for lead in leads):
-        if falls(point) > 0 and (start := visit(limit, point[0])):
-            goal, flat = LowestInBall(radius, limit.value(runs[0])), Curvature.zero(limit.size)
-            found = search(limit, goal, start, flat, SEARCH_TOL, SEARCH_STEPS).point
-            if found.g < 0 < found.gap and (sample := samples_at(response, found.u, [side])[0]):
-                side.add(sample, response, direction(found.u))
-                break
-
-
-def _leads(side: Side, response: Response, u: Array, radius: float) -> list[Array]:
-    """Return the worst case that a run foretells, if it lies on a branch that no scenario has."""
-    worst = min(side.scenarios, key=lambda each: each.index)
-    [sample] = samples_at(response, u, [side])
-    if sample is None or not (slopes := sample.gradient[: u.size]).any():
-        return []
-    point = -radius * direction(response.transform.pullback(u, slopes))
-    foretold = LocalModel(sample, worst.model.scales).evaluated(response.model_inputs(point))
-    other = min(each.model.misfit(sample) for each in side.scenarios) > _OTHER_BRANCH
-    other = other and any(each.may_hide(sample) for each in side.scenarios)
-    return [point] if other and foretold < _MAY_FAIL * worst.scale else []
+        probes = drawn_in(radius * direction(heading + np.vstack([turns, -turns])))
+        falls = expected(probes) - limit.values(probes)
+        runs += [probes[i] for i in np.argsort(-falls)[:2] if falls[i] > 0]
+    for u in runs:
+        x, slopes = response.model_inputs(u), limit.sign * response.random_gradient(u, limit.row)
+        # Slopes in the parameters would cost runs, so they are taken from the local model.
+        sample = Sample(x, limit.value(u), np.r_[slopes, worst.model.at(x).gradient[u.size :]])
+        if not (slopes.any() and np.isfinite(sample.value + slopes).all()):
+            continue
+        point = -radius * direction(response.transform.pullback(u, slopes))
+        foretold = LocalModel(sample, worst.model.scales).evaluated(response.model_inputs(point))
+        near_miss = min(float(expected(point)) - _SEEN * worst.scale, _MAY_FAIL * worst.scale)
+        other = min(each.model.misfit(sample) for each in side.scenarios) > _OTHER_BRANCH
+        if other and foretold < near_miss and any(each.may_hide(sample) for each in side.scenarios):
+            [point] = drawn_in(point[None])
+            if limit.value(point) < expected(point) and (start := visit(limit, point)):
+                goal, flat = LowestInBall(radius, limit.value(0 * u)), Curvature.zero(u.size)
+                found = search(limit, goal, start, flat, SEARCH_TOL, SEARCH_STEPS).point
+                if found.g < 0 < found.gap and (own := samples_at(response, found.u, [side])[0]):
+                    side.add(own, response, direction(found.u))
+                    break
 
 
 def far_off(exchange: Exchange) -> str:
