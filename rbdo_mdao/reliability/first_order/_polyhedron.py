@@ -14,18 +14,16 @@ _MOST_DIRECTIONS = 500
 _HIDDEN = 2e-4  # What a plane must add to the nearest kept one, as a share of the likeliest.
 
 
-def log_union(normals: Array, indices: Array, points: int = _POINTS) -> tuple[float, float]:
+def log_union(normals: Array, indices: Array) -> tuple[float, float]:
     """Return the log probability of failing beyond any of some planes, nearest first, and -1.
 
     If the origin fails, return that of being safe, which keeps its digits, and 1.
     """
     if indices[0] < 0:
-        return polyhedron(-normals, -indices, points)[0], 1.0
+        return polyhedron(-normals, -indices)[0], 1.0
     # The union, cut into the parts where each plane is the first to be crossed.
     signs = [np.r_[-np.ones(i), 1.0] for i in range(len(indices))]
-    cuts = [
-        polyhedron(s[:, None] * normals[: s.size], s * indices[: s.size], points) for s in signs
-    ]
+    cuts = [polyhedron(s[:, None] * normals[: s.size], s * indices[: s.size]) for s in signs]
     return float(logsumexp([cut[0] for cut in cuts])), -1.0
 
 
@@ -58,7 +56,7 @@ def exposed(normals: Array, indices: Array) -> Indices:
         kept.append(int(np.argmax(adds)))
 
 
-def polyhedron(normals: Array, offsets: Array, points: int = _POINTS) -> tuple[float, Array]:
+def polyhedron(normals: Array, offsets: Array) -> tuple[float, Array]:
     """Return the log probability that ``normals @ U >= offsets``, and the mean of U there.
 
     This is separation of variables (Genz 1992) on fixed points, so it is smooth in its arguments.
@@ -79,8 +77,8 @@ def polyhedron(normals: Array, offsets: Array, points: int = _POINTS) -> tuple[f
         return 0.0, np.zeros(normals.shape[1])
 
     factors = normals @ basis.T
-    y, log_weight = np.zeros((points, len(basis))), np.zeros(points)
-    for k, uniform in enumerate(_uniforms(len(basis), points).T):
+    y, log_weight = np.zeros((_POINTS, len(basis))), np.zeros(_POINTS)
+    for k, uniform in enumerate(_uniforms(len(basis)).T):
         own = factors[last == k]
         bounds = (offsets[last == k] - y @ own.T) / own[:, k]
         lower = bounds[:, own[:, k] > 0].max(axis=1, initial=-np.inf)
@@ -90,7 +88,7 @@ def polyhedron(normals: Array, offsets: Array, points: int = _POINTS) -> tuple[f
     if np.isneginf(log_weight).all():
         return -np.inf, np.zeros(normals.shape[1])
     total = logsumexp(log_weight)
-    return float(total - np.log(points)), np.exp(log_weight - total) @ y @ basis
+    return float(total - np.log(_POINTS)), np.exp(log_weight - total) @ y @ basis
 
 
 def face(normals: Array, offsets: Array, i: int, others: float) -> tuple[float, Array]:
@@ -118,8 +116,8 @@ def _truncated_normal(lower: Array, upper: Array, uniform: Array) -> tuple[Array
 
 
 @cache
-def _uniforms(size: int, points: int) -> Array:
+def _uniforms(size: int) -> Array:
     from scipy.stats import qmc
 
-    cells = np.floor(qmc.Sobol(size, seed=0).random(points) * points)
-    return (cells + 0.5) / points
+    cells = np.floor(qmc.Sobol(size, seed=0).random(_POINTS) * _POINTS)
+    return (cells + 0.5) / _POINTS
