@@ -5,17 +5,16 @@ from scipy.linalg import null_space
 from scipy.special import logsumexp, ndtr
 
 from rbdo_mdao._arrays import Array
-from rbdo_mdao.optimization._exchange import LITTLE, Exchange
+from rbdo_mdao.optimization._exchange import APART, LITTLE, Exchange
 from rbdo_mdao.optimization._local_model import LocalModel, Sample
 from rbdo_mdao.optimization._scenario import SEARCH_STEPS, SEARCH_TOL, Side, direction, samples_at
-from rbdo_mdao.optimization._scenario_set import least
+from rbdo_mdao.optimization._scenario_set import RESERVE, least
 from rbdo_mdao.reliability._limit_state import OutputLimit
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._local import LowestInBall, search, visit
 
 _MAY_FAIL = 0.3  # What one run foretells of a worst case is no more exact than this, in the index.
-_OTHER_BRANCH = 0.2  # A gradient that misses every local model by this share may belong to none.
 _SEEN = 0.02  # A branch this much lower than the known ones is another, in the index.
 _MOST_PROBED = 32  # random variables
 _FAR_OFF = 5.0  # times the target
@@ -23,17 +22,17 @@ _DRAWS, _CONFIRMING = 1024, 8
 
 
 def follows_hidden(exchange: Exchange, runs: list[Array]) -> bool:
-    """Add the branches and edges to which some past runs lead, and return whether there are any."""
+    """Add the branches and edges to which past runs lead, and return whether any is violated."""
     before = exchange.set
     for side in (side for side in exchange.sides if side.memory):
         target = exchange.targets[side.target]
         _add_hidden(side, side.on(target.seen(before.response)), target.index, runs)
     exchange.aim(before.response, measure=True)
-    return len(exchange.set.scenarios) > len(before.scenarios)
+    return bool(exchange.set.here.min() < before.here.min(initial=0.0) - RESERVE)
 
 
 def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]) -> None:
-    """Add a hidden branch that fails within the radius, if any. One kink earns probes for more."""
+    """Add the hidden branches that fail within the radius. One kink earns probes for more."""
     worst, response = min(side.scenarios, key=lambda each: each.index), limit.response
     known = [LocalModel(each.model.latest, worst.model.scales) for each in side.scenarios]
 
@@ -44,32 +43,33 @@ def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]
         """A model often stops running just past its limit."""
         return u * (1 - LITTLE * np.isnan(limit.values(u)))[:, None]
 
+    def on_other_branch(u: Array) -> tuple[Array, Sample] | None:
+        x, slopes = response.model_inputs(u), limit.sign * response.random_gradient(u, limit.row)
+        # Slopes in the parameters would cost runs, so they are taken from the local model.
+        sample = Sample(x, limit.value(u), np.r_[slopes, worst.model.at(x).gradient[u.size :]])
+        point = -radius * direction(response.transform.pullback(u, slopes))
+        far = all(np.linalg.norm(each.heading - point / radius) > APART for each in side.scenarios)
+        return (point, sample) if far and any(s.may_hide(sample) for s in side.scenarios) else None
+
     # Each further output's gradient at another mode's point would be further work.
     runs = [np.zeros(limit.size), *([] if response.evaluator.row_by_row else runs)]
-    near = [each.heading for each in side.scenarios if each.index < radius + _MAY_FAIL]
-    for heading in near if side.scenarios[1:] and 1 < limit.size <= _MOST_PROBED else ():
+    few = 1 < limit.size <= _MOST_PROBED
+    near = [each.heading for each in side.scenarios if few and each.index < radius + _MAY_FAIL]
+    kinks = (side.has_kink(worst, own[1], response) for own in map(on_other_branch, runs) if own)
+    for heading in near if near and (side.scenarios[1:] or any(kinks)) else ():
         turns = null_space(heading[None]).T
         probes = drawn_in(radius * direction(heading + np.vstack([turns, -turns])))
         falls = expected(probes) - limit.values(probes)
         runs += [probes[i] for i in np.argsort(-falls)[:2] if falls[i] > 0]
-    for u in runs:
-        x, slopes = response.model_inputs(u), limit.sign * response.random_gradient(u, limit.row)
-        # Slopes in the parameters would cost runs, so they are taken from the local model.
-        sample = Sample(x, limit.value(u), np.r_[slopes, worst.model.at(x).gradient[u.size :]])
-        if not (slopes.any() and np.isfinite(sample.value + slopes).all()):
-            continue
-        point = -radius * direction(response.transform.pullback(u, slopes))
+    for point, sample in filter(None, map(on_other_branch, runs)):
         foretold = LocalModel(sample, worst.model.scales).evaluated(response.model_inputs(point))
-        near_miss = min(float(expected(point)) - _SEEN * worst.scale, _MAY_FAIL * worst.scale)
-        other = min(each.model.misfit(sample) for each in side.scenarios) > _OTHER_BRANCH
-        if other and foretold < near_miss and any(each.may_hide(sample) for each in side.scenarios):
+        if foretold < min(expected(point) - _SEEN * worst.scale, _MAY_FAIL * worst.scale):
             [point] = drawn_in(point[None])
             if limit.value(point) < expected(point) and (start := visit(limit, point)):
-                goal, flat = LowestInBall(radius, limit.value(0 * u)), Curvature.zero(u.size)
+                goal, flat = LowestInBall(radius, limit.value(runs[0])), Curvature.zero(limit.size)
                 found = search(limit, goal, start, flat, SEARCH_TOL, SEARCH_STEPS).point
                 if found.g < 0 < found.gap and (own := samples_at(response, found.u, [side])[0]):
                     side.add(own, response, direction(found.u))
-                    break
 
 
 def far_off(exchange: Exchange) -> str:

@@ -20,7 +20,7 @@ from rbdo_mdao.reliability.surrogates._edges import account_for, edges_of, seek_
 _CAUTION = 4.0  # A scenario is run unless its margin is this many times its likely error.
 LITTLE = 0.1  # in the index, and as a relative change of the design
 _WARY = 0.01  # Once a run has failed, a relative change of the design beyond this is run.
-_APART = 0.15  # the directions of two failure regions
+APART = 0.15  # the directions of two failure regions
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Exchange:
             nearest = min(side.scenarios, key=lambda each: float(norm(each.heading - direction(u))))
             beyond = account_for(side.on(seen), u + LITTLE * direction(u))
             if sample := not beyond and samples_at(seen, u, [side])[0]:
-                if norm(nearest.heading - direction(u)) < _APART:
+                if norm(nearest.heading - direction(u)) < APART:
                     side.learn([nearest], sample, seen).heading = direction(u)
                 else:
                     side.add(sample, seen, direction(u))

@@ -125,7 +125,7 @@ class Side:
             ranked.sort(key=lambda each: (each not in askers, each.model.misfit(sample)))
         fitting = [each for each in ranked if self.is_smooth(each, sample)]
         owner = (fitting or ranked)[0]
-        if not fitting and owner.may_hide(sample) and self._has_kink(owner, sample, response):
+        if not fitting and owner.may_hide(sample) and self.has_kink(owner, sample, response):
             owner = self.add(sample, response, owner.heading)
         else:
             owner.model.learn(sample, _scales(response))
@@ -137,7 +137,7 @@ class Side:
         owner.anchor = sample.x
         return owner
 
-    def _has_kink(self, scenario: Scenario, b: Sample, response: Response) -> bool:
+    def has_kink(self, scenario: Scenario, b: Sample, response: Response) -> bool:
         """Return whether a sample that differs too much lies on another branch. This takes a run.
 
         Where the tangents at the two ends meet, a kink touches them, and a parabola lies half-way

@@ -172,6 +172,22 @@ def test_a_branch_that_shows_only_in_another_modes_runs_is_held(driver):
 
 
 @pytest.mark.parametrize("driver", FIRST_ORDER)
+def test_a_branch_that_leads_only_at_the_medians_earns_probes(driver):
+    """Its slope there foretells nothing worse than the known branch, but it curves up."""
+
+    def curving(a, b):
+        return 1 + 0.19 * a + 0.04 * b + 0.05 * b**2
+
+    def model(u, d):
+        stress = max(0.7 + 0.3 * u[0], curving(u[0], u[1]))
+        return {"stress": stress / d[0], "sag": (1 + 0.1 * u[2]) / d[1]}
+
+    turn = np.linspace(0, np.pi, 1001)
+    highest = curving(3 * np.cos(turn), 3 * np.sin(turn)).max()
+    assert two_sizes(model, {"stress": (), "sag": ()}, driver) == approx([highest, 1.3], rel=1e-3)
+
+
+@pytest.mark.parametrize("driver", FIRST_ORDER)
 @pytest.mark.parametrize("kinked", [False, True])
 def test_a_hidden_branch_is_held_though_the_model_fails_just_past_its_limit(driver, kinked):
     """Another mode's run leads to the branch, or else a probe that a known kink has earned."""
