@@ -175,15 +175,11 @@ def test_a_branch_that_shows_only_in_another_modes_runs_is_held(driver):
 def test_a_branch_that_leads_only_at_the_medians_earns_probes(driver):
     """Its slope there foretells nothing worse than the known branch, but it curves up."""
 
-    def curving(a, b):
-        return 1 + 0.19 * a + 0.04 * b + 0.05 * b**2
-
     def model(u, d):
-        stress = max(0.7 + 0.3 * u[0], curving(u[0], u[1]))
+        stress = max(0.7 + 0.3 * u[0], 1 + 0.17 * u[0] + 0.05 * u[2] + 0.06 * u[1] ** 2)
         return {"stress": stress / d[0], "sag": (1 + 0.1 * u[2]) / d[1]}
 
-    turn = np.linspace(0, np.pi, 1001)
-    highest = curving(3 * np.cos(turn), 3 * np.sin(turn)).max()
+    highest = 1 + (0.17**2 + 0.05**2) / (4 * 0.06) + 0.06 * 3**2
     assert two_sizes(model, {"stress": (), "sag": ()}, driver) == approx([highest, 1.3], rel=1e-3)
 
 
