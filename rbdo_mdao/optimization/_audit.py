@@ -63,7 +63,7 @@ def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]
         runs += [probes[i] for i in np.argsort(-falls)[:2] if falls[i] > 0]
     for point, sample in filter(None, map(on_other_branch, runs)):
         foretold = LocalModel(sample, worst.model.scales).evaluated(response.model_inputs(point))
-        if foretold < min(expected(point) - _SEEN * worst.scale, _MAY_FAIL * worst.scale):
+        if foretold < min(float(expected(point)) - _SEEN * worst.scale, _MAY_FAIL * worst.scale):
             [point] = drawn_in(point[None])
             if limit.value(point) < expected(point) and (start := visit(limit, point)):
                 goal, flat = LowestInBall(radius, limit.value(runs[0])), Curvature.zero(limit.size)

@@ -12,6 +12,8 @@ from scipy.special import ndtr
 from rbdo_mdao.reliability.measurement._measurement import measured
 from rbdo_mdao.reliability.measurement._question import Effort, Question
 from rbdo_mdao.reliability.sampling._roots import find_roots
+from rbdo_mdao.reliability.surrogates._failed_runs import failed_runs, outputs_at
+from rbdo_mdao.reliability.surrogates._runs import Frame
 
 SUITE = runpy.run_path(str(Path(__file__).parents[2] / "examples/benchmarks/hard_cases.py"))
 CASES, case = SUITE["CASES"], SUITE["case"]
@@ -90,6 +92,40 @@ def test_failed_runs_count_and_their_share_is_told():
     assert found.pf == approx(2 * ndtr(-3), rel=0.05)
     share = found.message.split("failed model runs count as failures, and are about ")[1]
     assert int(share.split("%")[0]) == approx(50, abs=20)
+
+
+def failing_where(region, size=4):
+    return case(lambda u: np.where(region(*u.T[1:]), np.nan, 3.2 - u[:, 0]), size, 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_edge_is_measured_by_bisection_and_not_counted(seed):
+    found, calls = run(failing_where(lambda a, b, _: a + 0.05 * b**2 > 3.1), seed=seed)
+    beyond = SUITE["mean"](lambda b: ndtr(0.05 * b**2 - 3.1))
+    assert found.estimator == "learned model"
+    assert covers(found, SUITE["union"](ndtr(-3.2), beyond))
+    note_runs(calls)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("region", "chance"),
+    [
+        (lambda a, *_: (a > 2.2) & (a < 2.9), ndtr(-2.2) - ndtr(-2.9)),
+        (lambda a, b, _: (a > 2.2) & (b > -0.8), ndtr(-2.2) * ndtr(0.8)),
+    ],
+    ids=["band", "wedge"],
+)
+def test_a_region_is_not_taken_to_go_on_where_the_model_runs_again(region, chance, seed):
+    found, _ = run(failing_where(region), seed=seed)
+    assert found.pf == approx(SUITE["union"](ndtr(-3.2), chance), rel=0.06)
+
+
+def test_a_run_just_inside_a_region_is_no_crash():
+    response = failing_where(lambda a, *_: a > 3).limit().response
+    frame, v = Frame(response, 0), np.array([[0, 3 + 1e-5, 0, 0], [1, 3 + 1e-5, 0, 0]])
+    assert np.isnan(outputs_at(frame, v, np.array([0]))).all()
+    assert not failed_runs(response.evaluator).crashes
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -49,8 +49,6 @@ def answers(learner: Learner, effort: Effort) -> dict[Question, Verified]:
     miss, searched = learner.probes.miss(float(index), explained_probes(prediction.learned))
     if last.helps and (count := sum(share > _NOTABLE for share in shares)) > 1:
         notes.append(f"{count} failure regions; the likeliest holds {shares[0]:.0%} of pf")
-    broken = last.sample.weights @ np.isneginf(last.sample.g)
-    broken = broken / (last.sample.weights @ (last.sample.g < 0) + TINY)
     wanting = learner.needed(found, effort.rtol * found.pf + TINY) + learner.spent
 
     result = {}
@@ -65,7 +63,7 @@ def answers(learner: Learner, effort: Effort) -> dict[Question, Verified]:
         own = (
             ["no failure was found that is likely enough to matter"]
             if bound
-            else [*notes, *failed_share(broken[i])]
+            else [*notes, *failed_share(learner.broken[i])]
         )
         result[question] = Verified(
             pf,

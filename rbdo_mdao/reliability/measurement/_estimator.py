@@ -9,7 +9,7 @@ few runs, and assumes that the true surface follows the learned one.
 assumes nothing of the model or of the surrogate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
@@ -55,14 +55,20 @@ class Interval:
 
 
 def on_surface(prediction: Prediction, count: int, rng: np.random.Generator) -> Sample:
-    """Return points of the likeliest event's learned surface, as dense as the inputs are there."""
+    """Return points of the likeliest event's learned surface, as dense as the inputs are there.
+
+    A firm edge is known least well, so it gets more than its share. The weights undo that.
+    """
     event = np.argmin(prediction.aim.levels / prediction.slopes - ndtri(prediction.beyond))
-    parts = []
+    parts, learned = [], prediction.learned
     for size in _parts(count):
-        sample, _ = prediction.sample()
+        sample, deciding = prediction.sample()
         off = abs(sample.g - prediction.aim.levels)[:, event] / prediction.slopes[event]
-        layer = off <= max(_LAYER, np.sort(off)[2 * size])
-        parts.append(_picked(sample, sample.weights * layer, size, rng))
+        layer = sample.weights * (off <= max(_LAYER, np.sort(off)[2 * size]))
+        edged = learned.firm & (deciding[:, event] >= len(learned.sides))
+        more = min(layer.sum() / (2 * layer @ edged + TINY), _FAVOURED)
+        within = replace(sample, weights=layer / layer.sum())
+        parts.append(_picked(within, layer * (1 + more * edged), size, rng))
     return joined(parts)
 
 
@@ -86,6 +92,7 @@ def anywhere(prediction: Prediction, count: int, guided: bool, rng: np.random.Ge
 def shifted(prediction: Prediction, drawn: Sample, g: Array) -> Stage:
     shifts = _shifts(prediction, drawn, g)
     terms = ndtr(ndtri(prediction.beyond) - shifts) - prediction.beyond
+    terms *= len(g) * drawn.weights[:, None]
     sound = bool((abs(shifts) < FAR).all())
     return Stage(
         prediction, Sample(drawn.u, g, drawn.weights), terms, False, True, sound, 0 * terms[0]

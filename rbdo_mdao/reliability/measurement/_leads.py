@@ -18,7 +18,7 @@ from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, sides_of
 from rbdo_mdao.reliability._noise import WITHIN
 from rbdo_mdao.reliability.measurement._probes import BEYOND, Probes
 from rbdo_mdao.reliability.surrogates._chart import Jump
-from rbdo_mdao.reliability.surrogates._edges import account_for, across_jump
+from rbdo_mdao.reliability.surrogates._edges import account_for, across_jump, edges_of
 from rbdo_mdao.reliability.surrogates._failed_runs import outputs_at
 from rbdo_mdao.reliability.surrogates._learned import Learned
 from rbdo_mdao.reliability.surrogates._past_runs import MOST_DIRECTIONS
@@ -89,6 +89,10 @@ def follow_leads(learned: Learned, probes: Probes) -> bool:
     worst, columns = shares.max(axis=1), shares.argmax(axis=1)
     usual = np.median(np.r_[np.minimum(worst[runs.probed], 1.0), VISIBLE]) + TINY
     here = runs.probed | (runs.remoteness < 0.5)
+    for edge in (edge for edge in learned.edges if edge.is_final and edge.row in runs.rows):
+        worked = here & ~np.isnan(runs.y[:, runs.rows == edge.row][:, 0])
+        if edge.gives_way(frame, runs.v[worked]):
+            return True
     failed = 0
     for i in np.lexsort((norm(runs.v, axis=1), -worst, ~here)):
         bar = usual * sorted([0.0] * _IN_VAIN + probes.in_vain)[-_IN_VAIN]
@@ -172,6 +176,9 @@ class _Look:
         if not way.any() or any(each @ way > 1 - VISIBLE for each in known.directions[::2]):
             return False
         t = np.linspace(0, self.reach, 2 * _STRIDES + 1)
+        for edge in (edge for edge in edges_of(self.side) if edge.is_final):  # It is no feature.
+            past = edge.explains(self.frame.inputs(self.frame.padded(np.outer(t, way))))
+            t = t * max(int(past.argmax()) - 1, 1) / (t.size - 1) if past.any() else t
         g = self._at(np.outer(t, way))
         g = np.nan_to_num(g, nan=-abs(centre := g[0]))
         # A running median takes out the bends of a smooth curve. Those of a kink have one sign.

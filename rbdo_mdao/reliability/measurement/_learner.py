@@ -12,10 +12,11 @@ import numpy as np
 from numpy.linalg import norm
 from scipy.special import ndtri
 
-from rbdo_mdao._arrays import Array
+from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao.evaluation._evaluator import Evaluator
 from rbdo_mdao.reliability._limit_state import SystemLimit, rows_of
 from rbdo_mdao.reliability.measurement import _estimator as estimator
+from rbdo_mdao.reliability.measurement._at_edges import with_learned_edges, with_measured_edges
 from rbdo_mdao.reliability.measurement._leads import (
     VISIBLE,
     explained_probes,
@@ -48,6 +49,8 @@ class Learner:
     ----------
     found
         The intervals so far, if any.
+    broken
+        The share of each probability at which the model does not run, by the last stage.
     """
 
     def __init__(
@@ -149,7 +152,8 @@ class Learner:
         assert self.prediction
         counts, bounds = self._must_count(), (self.prediction.aim.levels > 0).all()
         least = CHECKS * 2**2 if counts else CHECKS // (1 + bounds)
-        most = least + self.spent // (2 - counts)
+        dearer = CHECKS if self.prediction.learned.firm else 2  # A run may start a bisection.
+        most = least + self.spent // (1 if counts else dearer)
         if self.found and self.stages[-1].counted == counts:
             needed = self.needed(self.found, self.tolerance(self.found.pf))
             most = min(most, needed - self.found.runs)
@@ -174,9 +178,16 @@ class Learner:
         # Members that were too remote to learn count all the same.
         fails = ~(np.column_stack([limit.of_outputs(y) for limit in self._limits]) >= 0)
         g = np.where(fails & (g >= 0), -1.0, g)
+        self.broken = drawn.weights @ np.isneginf(g) / (drawn.weights @ (g < 0) + TINY)
         if self._must_count():
+            wrong = np.flatnonzero(((g < 0) != (drawn.g < 0)).any(axis=1))[: len(v) // CHECKS]
+            if learned.firm and wrong.size:  # Their sides alone would teach an edge nothing.
+                with_measured_edges(learned, v[wrong], g[wrong])
+            g = with_learned_edges(learned, v, g) if learned.edges else g
             stage = estimator.counted(self.prediction, drawn, g, self._is_guided)
         else:
+            if learned.firm:
+                g, self.broken = with_measured_edges(learned, v, g), self.prediction.undefined
             stage = estimator.shifted(self.prediction, drawn, g)
         self.stages.append(stage)
         rough = stage.terms.mean(axis=0) + stage.helps * self.prediction.beyond
@@ -201,7 +212,7 @@ class Learner:
         own = self.prediction
         assert own
         smooth = self._effort.learn and self.frame.response.law.smooth and self.index > 0
-        astray = (own.stray + own.edged > self.tolerance(own.pf) / 2).any()
+        astray = (own.stray + own.edged * (not own.learned.firm) > self.tolerance(own.pf) / 2).any()
         # A fit that was of no use for counting must be borne out twice running.
         sound = [False, *(stage.sound for stage in self.stages)][-1 if self._is_guided else -2 :]
         refuted = self.stages and not all(sound)

@@ -123,7 +123,9 @@ class Prediction:
         The probability that is expected to be on the wrong side, and its part that lies so far
         from the surface that no run there would show it.
     edged
-        The probability of failing beyond an edge.
+        The probability of failing where an edge decides.
+    undefined
+        The share of the probability that lies beyond an edge.
     ignored
         The greatest weight of the runs that failed `against` it. Fresh runs must find their like,
         or be so many that they would have.
@@ -150,6 +152,8 @@ class Prediction:
         self.doubt = sample.weights @ doubts
         self.stray = sample.weights @ (doubts * (abs(sample.g) > FAR * self.slopes))
         self.edged = sample.weights @ ((sample.g < 0) & (deciding >= len(learned.sides)))
+        past = (learned.of_sides(sample.u)[:, len(learned.sides) :] < 0).any(axis=1)
+        self.undefined = (sample.weights @ past) / (sample.weights @ (sample.g < 0) + TINY)
         owners = np.argmax(sample.u @ aim.regions.T - np.sum(aim.regions**2, axis=1) / 2, axis=1)
         masses = sample.weights * self.holds(sample.g).any(axis=1)
         self.shares = np.bincount(owners, masses, len(aim.regions)) / (masses.sum() + TINY)

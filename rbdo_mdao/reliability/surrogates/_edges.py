@@ -25,6 +25,7 @@ from rbdo_mdao.reliability.surrogates._surrogate import Pieces, SurrogateRespons
 
 # Distances in u:
 TOL = 0.006  # of a point of an edge
+BRACKET = 4 * TOL  # at which a bisection ends
 _FARTHEST = 4.0  # from where it is expected, at which an edge is looked for
 _ASIDE = 0.4  # between the first points
 _ON_IT = 0.05  # A failed run this far short of an edge still belongs to it.
@@ -58,6 +59,8 @@ class Edge:
         level: float | None = None,
     ) -> None:
         self.row, self._level, self.beyond = row, level, beyond
+        #: Whether the model does not run anywhere beyond it, as far as has been seen.
+        self.is_final = level is None
         self._chart = Chart.of(frame)
         self.points = frame.inputs(root[None])
         way = way / norm(way)
@@ -97,7 +100,7 @@ class Edge:
             return np.isnan(y)
         return (y - self._level) * (self.beyond[self.row] - self._level) > 0
 
-    def _normals(self, frame: Frame, v: Array) -> Array:
+    def normals(self, frame: Frame, v: Array) -> Array:
         """Return the unit vectors in u that lead across it."""
         size, slopes = frame.response.size, self.piece.gradients(frame.inputs(v), 0)
         slopes = frame.response.transform.pullback(v[:, :size], slopes[:, :size])
@@ -105,14 +108,14 @@ class Edge:
 
     def measure(self, frame: Frame, v: Array) -> Array:
         """Learn and return how far ahead of some points it truly lies; NaN if nowhere near."""
-        t, x = self._crossings(frame, v, self._normals(frame, v))
+        t, x = self._crossings(frame, v, self.normals(frame, v))
         known = _EDGES[frame.response.evaluator]
         if not len(x) and len(self.points) < frame.size and self in known:
             known.remove(self)  # Too few points gave it a wrong direction; it may be found anew.
         if len(x):  # A line may have met another edge first.
             others = (e for e in known if e is not self)
             gaps = np.min([np.full(len(x), np.inf), *(abs(e.heights(x)) for e in others)], axis=0)
-            own = x[(gaps > _ON_IT) | (abs(self.heights(x)) < _ON_IT)]
+            own = x[(gaps > _ON_IT) | self.explains(x)]
             # The first points stay, as they alone may show how it moves with the parameters.
             points = np.vstack([self.points, own])
             surplus = np.arange(frame.size, len(points) - _MOST_POINTS + frame.size)
@@ -121,6 +124,17 @@ class Edge:
             way = frame.padded(self.piece.normal[: frame.response.size])
             self.piece = BoundaryPiece.through(self.points, self._chart, way, TOL)
         return t
+
+    def gives_way(self, frame: Frame, v: Array) -> bool:
+        """Measure it at the deepest of some runs that worked, and return whether any lay beyond."""
+        heights = self.heights(x := frame.inputs(v))
+        if not (beyond := heights < -_ASIDE).any():
+            return False
+        i = heights.argmin()
+        self.measure(frame, v[i][None])
+        # A pocket or a band has no surface with all such runs on one side.
+        self.is_final = bool(np.sum(self.heights(x) < -_ASIDE) < beyond.sum())
+        return True
 
     def _crossings(self, frame: Frame, v: Array, ways: Array) -> tuple[Array, Array]:
         """Return the distance to it along some lines, or NaN, and the points that were found."""
@@ -245,7 +259,7 @@ def _bracket(g_at: Callable[[float], float], length: float) -> tuple[float, floa
     centre, falls = near, [0.0, 0.0]
     while centre >= 0 and not near - far < _JUMP * centre:
         falls.append(near - far)
-        if (outer - inner) * length <= 4 * TOL:
+        if (outer - inner) * length <= BRACKET:
             only_steep = falls[-1] < falls[-3] / 2
             return None if only_steep or far >= 0 else (inner, outer)
         g = g_at(middle := (inner + outer) / 2)

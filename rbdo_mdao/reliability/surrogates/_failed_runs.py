@@ -1,6 +1,6 @@
 """Telling a crash, which has no place, from a region in which the model does not run.
 
-A lost licence or a mesher's whim spoils one run, and a close neighbour works. Such a run is left
+A lost licence or a mesher's whim spoils one run, and close neighbours work. Such a run is left
 out, which assumes that crashes have nothing to do with failure. A region counts as failure.
 """
 
@@ -53,10 +53,13 @@ def without_crashes(frame: Frame, x: Array, v: Array, y: Array, rows: Indices) -
             if not (left := [i for i in tried if np.isnan(y[i, rows]).any()]):
                 break
             step = np.random.default_rng(attempt).standard_normal(frame.response.size)
-            beside = frame.inputs(v[left] + _CLOSE * frame.padded(step))
-            y[left] = frame.response.evaluator.values(beside, rows=rows)
-            for i, point in zip(left, beside, strict=True):
-                tried[i] += [point.tobytes()] * bool(np.isnan(y[i, rows]).any())
+            for sign in (1, -1):  # Just inside a region, a neighbour works on one side only.
+                beside = frame.inputs(v[left] + sign * _CLOSE * frame.padded(step))
+                y[left] = frame.response.evaluator.values(beside, rows=rows)
+                for i, point in zip(left, beside, strict=True):
+                    tried[i] += [point.tobytes()] * bool(np.isnan(y[i, rows]).any())
+                if not (left := [i for i in left if not np.isnan(y[i, rows]).any()]):
+                    break
         for i, keys in tried.items():
             (known.in_regions if np.isnan(y[i, rows]).any() else known.crashes).update(keys)
         if not known.crashes:

@@ -7,7 +7,8 @@ import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, SystemLimit, sides_of
-from rbdo_mdao.reliability.surrogates._edges import Edge
+from rbdo_mdao.reliability.surrogates._edges import Edge, edges_of
+from rbdo_mdao.reliability.surrogates._failed_runs import failed_runs
 from rbdo_mdao.reliability.surrogates._kriging import MOST_INPUTS
 from rbdo_mdao.reliability.surrogates._past_runs import PastRuns
 from rbdo_mdao.reliability.surrogates._selection import Selection
@@ -28,6 +29,8 @@ class Learned:
         The one-sided limits, and the unit of each.
     residuals
         For each run: each limit's g as the other runs predict it, less the true one.
+    firm
+        Whether there are edges, all final and of every event, and no crash misleads a bisection.
     """
 
     def __init__(
@@ -52,15 +55,22 @@ class Learned:
         self._scatter = _NORMAL * np.hstack([np.median(abs(fit.near), axis=0) for fit in fits])
         signs, self._bounds = np.transpose([(side.sign, side.bound) for side in self.sides])
         self._factors, self._boundaries = signs / self.units, [edge.piece for edge in edges]
+        shared = all(edge.is_final and edge in edges_of(own) for edge in edges for own in limits)
+        crashes = failed_runs(self._frame.response.evaluator).crashes
+        self.firm = bool(edges and shared and not crashes)
 
     def values(self, v: Array) -> tuple[Array, Indices]:
         """Return each event's g, and the limit that decides it. Edges follow the last limit."""
-        return self._combined(self.of_sides(v))
+        return self.combined(self.of_sides(v))
 
     def of_runs(self, y: Array, rows: Indices) -> Array:
         """Return each event's g from the model's own outputs `rows`."""
+        return self.combined(self.margins(y, rows))[0]
+
+    def margins(self, y: Array, rows: Indices) -> Array:
+        """Return each limit's g from the model's own outputs `rows`."""
         columns = np.searchsorted(rows, self._rows)[self._columns]
-        return self._combined(self._factors * (y[:, columns] - self._bounds))[0]
+        return self._factors * (y[:, columns] - self._bounds)
 
     def errors(self, v: Array, deciding: Indices) -> Array:
         """Return the standard error of each g: what a fit expects, and what it has shown."""
@@ -105,7 +115,8 @@ class Learned:
         many = response.size > MOST_INPUTS and response.law.smooth
         return (response.transform.sketch if many else response.transform.to_x)(v)
 
-    def _combined(self, table: Array) -> tuple[Array, Indices]:
+    def combined(self, table: Array) -> tuple[Array, Indices]:
+        """Return what `values` does, from the g of each limit and of any edges."""
         points = np.arange(len(table))
         edges = [*range(len(self.sides), table.shape[1])]
 
