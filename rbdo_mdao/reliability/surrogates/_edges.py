@@ -128,12 +128,12 @@ class Edge:
     def gives_way(self, frame: Frame, v: Array) -> bool:
         """Measure it at the deepest of some runs that worked, and return whether any lay beyond."""
         heights = self.heights(x := frame.inputs(v))
-        if not (beyond := heights < -_ASIDE).any():
+        if not (heights < -_ASIDE).any():
             return False
         i = heights.argmin()
         self.measure(frame, v[i][None])
         # A pocket or a band has no surface with all such runs on one side.
-        self.is_final = bool(np.sum(self.heights(x) < -_ASIDE) < beyond.sum())
+        self.is_final = bool(self.heights(x)[i] >= -_ASIDE) and len(self.points) < _MOST_POINTS
         return True
 
     def _crossings(self, frame: Frame, v: Array, ways: Array) -> tuple[Array, Array]:
