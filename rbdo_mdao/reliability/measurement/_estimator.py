@@ -57,7 +57,7 @@ class Interval:
 def on_surface(prediction: Prediction, count: int, rng: np.random.Generator) -> Sample:
     """Return points of the likeliest event's learned surface, as dense as the inputs are there.
 
-    A firm edge is known least well, so it gets more than its share. The weights undo that.
+    A firm edge is known least well, so it gets about half of them. The weights undo that.
     """
     event = np.argmin(prediction.aim.levels / prediction.slopes - ndtri(prediction.beyond))
     parts, learned = [], prediction.learned
@@ -66,7 +66,7 @@ def on_surface(prediction: Prediction, count: int, rng: np.random.Generator) -> 
         off = abs(sample.g - prediction.aim.levels)[:, event] / prediction.slopes[event]
         layer = sample.weights * (off <= max(_LAYER, np.sort(off)[2 * size]))
         edged = learned.firm & (deciding[:, event] >= len(learned.sides))
-        more = min(layer.sum() / (2 * layer @ edged + TINY), _FAVOURED)
+        more = min(layer.sum() / (layer @ edged + TINY), _FAVOURED)
         within = replace(sample, weights=layer / layer.sum())
         parts.append(_picked(within, layer * (1 + more * edged), size, rng))
     return joined(parts)

@@ -151,9 +151,9 @@ class Learner:
         """Return the size of the next stage. It grows with the runs so far, which bounds waste."""
         assert self.prediction
         counts, bounds = self._must_count(), (self.prediction.aim.levels > 0).all()
-        least = CHECKS * 2**2 if counts else CHECKS // (1 + bounds)
-        dearer = CHECKS if self.prediction.learned.firm else 2  # A run may start a bisection.
-        most = least + self.spent // (1 if counts else dearer)
+        firm = self.prediction.learned.firm  # Then half the runs start a bisection, which is dear.
+        least = CHECKS * 2**2 if counts else CHECKS // 2 if bounds else CHECKS * (1 + firm)
+        most = least + self.spent // (1 if counts else CHECKS if firm else 2)
         if self.found and self.stages[-1].counted == counts:
             needed = self.needed(self.found, self.tolerance(self.found.pf))
             most = min(most, needed - self.found.runs)
