@@ -16,10 +16,10 @@ TESTS = Path(__file__).resolve().parents[2] / "tests"
 RECORDED = {
     "components/test_group.py": {"an_aerostructural_wing_runs_unchanged": 6},
     "evaluation/test_solve_for.py": {
-        "verify_solves_at_every_point": 63,
+        "verify_solves_at_every_point": 312,
         "a_solve_without_derivatives": 126,
     },
-    "inputs/test_confidence.py": {"a_confidence_makes_the_design_safer": 191},
+    "inputs/test_confidence.py": {"a_confidence_makes_the_design_safer": 247},
     "inputs/test_fields.py": {"a_field_of_five_thousand_points": 43},
     "problems/test_first_order.py": {"with_and_without_derivatives": 502},
     "reliability/test_corrected.py": {
@@ -33,20 +33,20 @@ RECORDED = {
         "fifty_variables": 406,
     },
     "reliability/test_histories.py": {
-        "a_union_has_the_probability_of_its_peak": 1052,
-        "a_field_with_scatter_at_every_section": 430,
+        "a_union_has_the_probability_of_its_peak": 1322,
+        "a_field_with_scatter_at_every_section": 80,
     },
     "reliability/test_kriging.py": {
-        "published_problems": 324,
-        "any_driver_reaches_the_true_optimum": 192,
+        "published_problems": 966,
+        "any_driver_reaches_the_true_optimum": 677,
     },
     "reliability/test_learning.py": {
-        "a_smooth_output_is_verified_on_the_learned_model": 285,
-        "the_edge_of_failed_runs_or_of_a_jump_is_learnt": 316,
-        "units_and_the_order_of_variables_do_not_matter": 52,
-        "an_output_printed_to_four_decimals_is_learnt": 50,
-        "of_several_modes_a_remote_one_is_only_bounded": 94,
-        "learning_can_be_turned_off_and_asking_again_costs_nothing": 22,
+        "a_smooth_output_is_verified_on_the_learned_model": 668,
+        "the_edge_of_failed_runs_or_of_a_jump_is_learnt": 873,
+        "units_and_the_order_of_variables_do_not_matter": 144,
+        "an_output_printed_to_four_decimals_is_learnt": 81,
+        "of_several_modes_a_remote_one_is_only_bounded": 196,
+        "learning_can_be_turned_off_and_asking_again_costs_nothing": 72,
     },
     "reliability/test_sampling.py": {
         "irrelevant_and_repeated_members_change_nothing": 2483,
@@ -57,8 +57,8 @@ RECORDED = {
         "a_large_series_system_with_and_without_screening": 229,
     },
     "reliability/test_measurement.py": {
-        "impossible_failure_gets_a_bound": 470,
-        "a_negligible_probability_is_covered": 562,
+        "impossible_failure_gets_a_bound": 2367,
+        "a_negligible_probability_is_covered": 69,
     },
     "studies/test_engine.py": {"the_engine_ends_in_a_verified_design": 62},
     "studies/test_finite_elements.py": {"cutout_plate_against_quadrature": 36},
@@ -67,12 +67,12 @@ RECORDED = {
         "rounding_and_the_time_of_a_run": 19,
     },
     "study/test_takeover.py": {
-        "a_counter_in_the_component_agrees_with_calls": 30,
-        "one_load_sizes_every_section_fully_stressed": 44,
-        "entries_that_nothing_random_moves": 74,
-        "either_start_succeeds": 469,
+        "a_counter_in_the_component_agrees_with_calls": 89,
+        "one_load_sizes_every_section_fully_stressed": 102,
+        "entries_that_nothing_random_moves": 180,
+        "either_start_succeeds": 395,
     },
-    "test_examples.py": {"an_external_code_is_killed_and_ends_verified": 85},
+    "test_examples.py": {"an_external_code_is_killed_and_ends_verified": 94},
 }
 
 

@@ -100,11 +100,10 @@ def failing_where(region, size=4):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_smooth_edge_is_measured_by_bisection_and_not_counted(seed):
-    found, calls = run(failing_where(lambda a, b, _: a + 0.05 * b**2 > 3.1), seed=seed)
+    found, _ = run(failing_where(lambda a, b, _: a + 0.05 * b**2 > 3.1), seed=seed)
     beyond = SUITE["mean"](lambda b: ndtr(0.05 * b**2 - 3.1))
     assert found.estimator == "learned model"
     assert covers(found, SUITE["union"](ndtr(-3.2), beyond))
-    note_runs(calls)
 
 
 @pytest.mark.parametrize("seed", range(3))
