@@ -50,8 +50,12 @@ def trial(kind, rtol, seed):
     rel = rb.ReliabilityGroup(model)
     rel.add_random("u", rb.Normal(mean=np.zeros(size), std=1))
     rel.add_failure_mode("g", pf=pf)
-    with warnings.catch_warnings(action="ignore"):
-        found = rb.verify(om.Problem(rel, reports=False).setup(), rtol=rtol, seed=seed)["g"]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = rb.verify(om.Problem(rel, reports=False).setup(), rtol=rtol, seed=seed)["g"]
+    except om.AnalysisError as error:  # The mode's own search, which comes first, may be stuck.
+        print(f"{kind}, seed {seed}: {error}", file=sys.stderr)
+        return np.nan, False, rel.calls.values
     return found.pf / pf, found.interval[0] <= pf <= found.interval[1], rel.calls.values
 
 
@@ -64,7 +68,7 @@ def main(first=1000, count=20, rtol=0.05):
             ratios, covered, runs = np.transpose(list(trials))
             print(
                 f"| {kind} | {np.sum(abs(ratios - 1) <= 0.1)} | {covered.sum():.0f} "
-                f"| {np.median(runs):.0f} | {ratios.min():.2f} to {ratios.max():.2f} |",
+                f"| {np.median(runs):.0f} | {np.nanmin(ratios):.2f} to {np.nanmax(ratios):.2f} |",
                 flush=True,
             )
 
