@@ -10,9 +10,8 @@ from rbdo_mdao.reliability.surrogates._learned import Learned
 
 def with_learned_edges(learned: Learned, v: Array, g: Array) -> Array:
     """Return each run's g with its own sign, and with the learned distance from the edges."""
-    heights = learned.of_sides(v)[:, len(learned.sides) :].min(axis=1, keepdims=True)
     failed = np.minimum(learned.values(v)[0], -TINY)
-    return np.where(np.isneginf(g), failed, np.minimum(g, np.maximum(heights, 0.0)))
+    return np.where(np.isneginf(g), failed, np.minimum(g, np.maximum(learned.of_edges(v), 0.0)))
 
 
 def with_measured_edges(learned: Learned, v: Array, g: Array) -> Array:

@@ -152,7 +152,7 @@ class Prediction:
         self.doubt = sample.weights @ doubts
         self.stray = sample.weights @ (doubts * (abs(sample.g) > FAR * self.slopes))
         self.edged = sample.weights @ ((sample.g < 0) & (deciding >= len(learned.sides)))
-        past = (learned.of_sides(sample.u)[:, len(learned.sides) :] < 0).any(axis=1)
+        past = learned.of_edges(sample.u)[:, 0] < 0
         self.undefined = (sample.weights @ past) / (sample.weights @ (sample.g < 0) + TINY)
         owners = np.argmax(sample.u @ aim.regions.T - np.sum(aim.regions**2, axis=1) / 2, axis=1)
         masses = sample.weights * self.holds(sample.g).any(axis=1)

@@ -91,6 +91,11 @@ class Learned:
         own = self._factors * (y[:, self._columns] - self._bounds)
         return np.hstack([own, *(piece.values(x) for piece in self._boundaries)])
 
+    def of_edges(self, v: Array) -> Array:
+        """Return the least g of the edges as a column, or infinity, without evaluating any fit."""
+        own = (piece.values(self._inputs(v)) for piece in self._boundaries)
+        return np.min([np.full((len(v), 1), np.inf), *own], axis=0)
+
     def gradients(self, u: Array, sides: Indices) -> Array:
         """Return the derivative in u of one limit or edge at each point."""
         x, slopes = self._inputs(u), np.zeros(u.shape)
