@@ -1,6 +1,7 @@
 """The g of fresh runs near an edge, where a run itself shows only on which side it lies."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao.reliability.measurement._probes import BEYOND
@@ -12,6 +13,21 @@ def with_learned_edges(learned: Learned, v: Array, g: Array) -> Array:
     """Return each run's g with its own sign, and with the learned distance from the edges."""
     failed = np.minimum(learned.values(v)[0], -TINY)
     return np.where(np.isneginf(g), failed, np.minimum(g, np.maximum(learned.of_edges(v), 0.0)))
+
+
+def teach_edges(learned: Learned, v: Array, g: Array, count: int) -> None:
+    """Measure the edges from the runs at which they were wrong, and then from those most in doubt.
+
+    The side that a run lies on would teach an edge nothing.
+    """
+    fitted, deciding = learned.values(v)
+    errors, nearest = learned.errors(v, deciding), learned.of_sides(v)[:, len(learned.sides) :]
+    doubts = errors * ndtr(-abs(fitted) / (errors + TINY)) * (deciding >= len(learned.sides))
+    wrong = ((g < 0) != (fitted < 0)) & (np.isneginf(g) | (deciding >= len(learned.sides)))
+    chosen = np.argsort(-(doubts + wrong).max(axis=1))[:count]
+    for number, edge in enumerate(learned.edges):
+        if (own := chosen[nearest[chosen].argmin(axis=1) == number]).size:
+            edge.measure(learned.runs.frame, v[own])
 
 
 def with_measured_edges(learned: Learned, v: Array, g: Array) -> Array:

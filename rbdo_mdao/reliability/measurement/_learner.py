@@ -16,7 +16,11 @@ from rbdo_mdao._arrays import TINY, Array
 from rbdo_mdao.evaluation._evaluator import Evaluator
 from rbdo_mdao.reliability._limit_state import SystemLimit, rows_of
 from rbdo_mdao.reliability.measurement import _estimator as estimator
-from rbdo_mdao.reliability.measurement._at_edges import with_learned_edges, with_measured_edges
+from rbdo_mdao.reliability.measurement._at_edges import (
+    teach_edges,
+    with_learned_edges,
+    with_measured_edges,
+)
 from rbdo_mdao.reliability.measurement._leads import (
     VISIBLE,
     explained_probes,
@@ -180,9 +184,8 @@ class Learner:
         g = np.where(fails & (g >= 0), -1.0, g)
         self.broken = drawn.weights @ np.isneginf(g) / (drawn.weights @ (g < 0) + TINY)
         if self._must_count():
-            wrong = np.flatnonzero(((g < 0) != (drawn.g < 0)).any(axis=1))[: len(v) // CHECKS]
-            if learned.firm and wrong.size:  # Their sides alone would teach an edge nothing.
-                with_measured_edges(learned, v[wrong], g[wrong])
+            if learned.firm:
+                teach_edges(learned, v, g, len(v) // CHECKS)
             g = with_learned_edges(learned, v, g) if learned.edges else g
             stage = estimator.counted(self.prediction, drawn, g, self._is_guided)
         else:
