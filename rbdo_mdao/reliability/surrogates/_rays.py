@@ -2,24 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.linalg import norm
 from scipy.special import log_ndtr, ndtri_exp
 
-from rbdo_mdao._arrays import Array, Indices
+from rbdo_mdao._arrays import TINY, Array, Indices
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Value
 from rbdo_mdao.reliability._limit_state import LimitState, OutputLimit, Response, SystemLimit
 from rbdo_mdao.reliability.sampling._anchors import NEGLIGIBLE
 from rbdo_mdao.reliability.sampling._points import normal_points
 from rbdo_mdao.reliability.sampling._roots import Along, Brackets, scan
+from rbdo_mdao.reliability.search._regions import STEPS, find_regions
+from rbdo_mdao.reliability.surrogates._surrogate import SurrogateResponse
 
 #: A one-sided limit at any design: its row, sign and bound.
 Key = tuple[int, float, float]
-_STEPS = np.linspace(0, 1, 13)
-_TURNS = 4
-_PROBES = 64
+_MARKS = np.linspace(0, 1, 13)
+_MOST_RAYS = 4  # of one limit
 
 
 def key_of(side: OutputLimit) -> Key:
@@ -57,7 +58,7 @@ def _along(response: Response, keys: Sequence[Key], ways: Array) -> Along:
 
 
 def _scan(along: Along, count: int, reach: float) -> Array:
-    return scan(along, np.arange(count), np.tile(reach * _STEPS, (count, 1)))
+    return scan(along, np.arange(count), np.tile(reach * _MARKS, (count, 1)))
 
 
 def _read(g: Array, reach: float) -> tuple[float, int]:
@@ -70,58 +71,32 @@ def _read(g: Array, reach: float) -> tuple[float, int]:
     if (crossed := np.flatnonzero(h[1:] <= 0)).size:
         i = int(crossed[0]) + 1
         share = h[i - 1] / (h[i - 1] - h[i] or 1.0)
-        return side * reach * _STEPS[1] * (i - 1 + share), i
+        return side * reach * _MARKS[1] * (i - 1 + share), i
     i = int(np.argmin(h[1:])) + 1
     if h[0] - h[i] <= 1e-13 * h[0]:
         return side * np.inf, i
     return side * reach * (1 + np.log(h[0] / (h[0] - h[i]))), i
 
 
-def find_rays(response: Response, keys: Sequence[Key], reach: float) -> dict[Key, list[Ray]]:
+def find_rays(
+    response: SurrogateResponse, keys: Sequence[Key], reach: float
+) -> dict[Key, list[Ray]]:
     """Return for each limit a ray toward each failure region that matters, the nearest first."""
-    n = response.size
-    axes = np.eye(min(n, _PROBES), n)
-    probes = np.vstack([axes, -axes, *normal_points(_PROBES, n, 0)])
-    probes /= norm(probes, axis=1, keepdims=True)
-    y = response.values((reach * probes[:, None, :] * _STEPS[:, None]).reshape(-1, n))
+    others = np.vstack([*normal_points(STEPS, response.size, 0)])
+    starts = np.vstack([0 * others[0], reach / 2 * others / norm(others, axis=1, keepdims=True)])
     found = {}
     for key in keys:
         side = OutputLimit(response, *key)
-        g = side.of_outputs(y).reshape(len(probes), -1)
-        back = -1.0 if g[0, 0] < 0 else 1.0
-        downhill = -side.gradient(np.zeros(n))
-        best = back * probes[np.argmin((back * g).min(axis=1))]
-        rays = [_descend(side, downhill / norm(downhill) if downhill.any() else best, reach)]
-        # A probe that crosses the limit away from the known regions has met another one.
-        crossing = np.flatnonzero((back * g < 0).any(axis=1))
-        met = [Ray(back * probes[i], _read(g[i], reach)[0]) for i in crossing]
-        tries = 0
-        for probe in sorted(met, key=lambda ray: abs(ray.index)):
-            if tries == 3 or probe.index**2 > min(ray.index**2 for ray in rays) + NEGLIGIBLE:
-                break
-            if all(probe.index * (probe.way @ ray.way) / (ray.index or 1) < 0.6 for ray in rays):
-                tries, new = tries + 1, _descend(side, probe.way, reach)
-                rays += [new] if all(new.way @ ray.way < 0.9 for ray in rays) else []
-        found[key] = sorted(rays, key=lambda ray: abs(ray.index))
+        u = find_regions(partial(response.tangents, side), starts, reach)[:_MOST_RAYS]
+        back, radii = -1.0 if side.value(starts[0]) < 0 else 1.0, norm(u, axis=1, keepdims=True)
+        # A design point at the centre has no direction, but its gradient has.
+        ways = np.where(radii > 0, back * u, -response.tangents(side, u)[1])
+        ways /= norm(ways, axis=1, keepdims=True) + TINY
+        scans = _scan(_along(response, [key] * len(ways), ways), len(ways), reach)
+        rays = [Ray(way, _read(g, reach)[0]) for way, g in zip(ways, scans, strict=True)]
+        rays.sort(key=lambda ray: abs(ray.index))
+        found[key] = [ray for ray in rays if ray.index**2 <= rays[0].index ** 2 + NEGLIGIBLE]
     return found
-
-
-def _descend(side: OutputLimit, way: Array, reach: float) -> Ray:
-    """Turn a ray toward the gradient where it meets the limit, while that brings it nearer."""
-
-    def along(way: Array) -> Ray:
-        [g] = _scan(_along(side.response, [key_of(side)], way[None]), 1, reach)
-        return Ray(way, _read(g, reach)[0])
-
-    ray, share = along(way), 1.0
-    for _ in range(_TURNS if abs(ray.index) < 1.5 * reach else 0):
-        downhill = -side.gradient(np.clip(ray.index, -reach, reach) * ray.way)
-        way = (1 - share) * ray.way + share * downhill / (norm(downhill) or 1.0)
-        if not way.any() or norm(way - ray.way) < 0.02:
-            break
-        new = along(way / norm(way))
-        ray, share = (new, share) if abs(new.index) < abs(ray.index) else (ray, share / 2)
-    return ray
 
 
 def ray_indices(
@@ -131,7 +106,7 @@ def ray_indices(
     pairs = [(key, ray.way) for key in keys for ray in rays[key]]
     along = _along(response, [key for key, _ in pairs], np.array([way for _, way in pairs]))
     scans, lines = _scan(along, len(pairs), reach), np.arange(len(pairs))
-    brackets = Brackets.of_grid(lines, np.tile(reach * _STEPS, (lines.size, 1)), scans)
+    brackets = Brackets.of_grid(lines, np.tile(reach * _MARKS, (lines.size, 1)), scans)
     crossed, first = np.unique(brackets.lines, return_index=True)
     roots = dict(zip(crossed.tolist(), brackets.refined(along, 1e-9).t[first], strict=True))
     values: dict[Key, Value] = {}
@@ -152,7 +127,7 @@ def _index(side: OutputLimit, way: Array, g: Array, root: float | None, reach: f
         return Value(index, lambda: side.sensitivity(0 * way) / (scale + abs(g[0])))
 
     def derivative() -> Array:
-        centre, end = side.sensitivity(0 * way), side.sensitivity(back * reach * _STEPS[step] * way)
+        centre, end = side.sensitivity(0 * way), side.sensitivity(back * reach * _MARKS[step] * way)
         return back * reach * (centre / g[0] - (centre - end) / (g[0] - g[step]))
 
     return Value(index, derivative)

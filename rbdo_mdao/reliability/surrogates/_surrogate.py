@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from rbdo_mdao._arrays import Array, Indices
-from rbdo_mdao.reliability._limit_state import Response
+from rbdo_mdao.reliability._limit_state import OutputLimit, Response
 
 
 class Piece(ABC):
@@ -76,6 +76,11 @@ class SurrogateResponse(Response):
 
     def values(self, u: Array, *, remember: bool = True, rows: Indices | None = None) -> Array:
         return self.surrogate.values(self.model_inputs(u))
+
+    def tangents(self, side: OutputLimit, u: Array) -> tuple[Array, Array]:
+        """Return a limit's g and its derivative in u, at each row of `u`."""
+        slopes = self.surrogate.gradients(self.model_inputs(u), side.row)[:, : self.size]
+        return side.values(u), side.sign * self.transform.pullback(u, slopes)
 
     def at_inputs(self, x: Array, row: int) -> tuple[float, Array]:
         return self.surrogate.values(x[None])[0, row], self.surrogate.gradients(x[None], row)[0]
