@@ -6,40 +6,22 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy.special import logsumexp, ndtri_exp
+from scipy.special import logsumexp
 
 from rbdo_mdao._arrays import Array
 from rbdo_mdao.reliability._estimate import MAX_INDEX, Estimate, Status, Value
 from rbdo_mdao.reliability._limit_state import LimitState, SystemLimit, is_nested, sides_of
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability.first_order._entries import NEGLIGIBLE, Entries
+from rbdo_mdao.reliability.first_order._members import Member, State, index_of, planes, slope
 from rbdo_mdao.reliability.first_order._polyhedron import exposed, face, log_union, polyhedron
 from rbdo_mdao.reliability.first_order._trees import tree_estimate
-from rbdo_mdao.reliability.search._adjoint import design_point_adjoint, joint_adjoint
+from rbdo_mdao.reliability.search._adjoint import joint_adjoint
 from rbdo_mdao.reliability.search._joint_point import joint_design_point
 from rbdo_mdao.reliability.search._local import Point
 
 Analyse = Callable[[LimitState, float | None, Memory], Estimate]
 _STEP = 1e-3
-
-
-@dataclass(frozen=True)
-class _Member:
-    limit: LimitState
-    memory: Memory
-    estimate: Estimate
-
-    @property
-    def beta(self) -> float:
-        return self.estimate.beta.value
-
-
-@dataclass(frozen=True)
-class _Part:
-    """A log probability, and the derivative in p of that logarithm."""
-
-    log: float
-    derivative: Callable[[], Array]
 
 
 @dataclass
@@ -54,8 +36,8 @@ def first_order_system(
     if is_nested(system):
         pasts = {s: memory.part(i) for i, s in enumerate(dict.fromkeys(sides_of(system)))}
         searches = (partial(analyse, side, target, past) for side, past in pasts.items())
-        leaves = zip(system.response.evaluator.together(searches), pasts.values(), strict=True)
-        return tree_estimate(system, dict(zip(pasts, leaves, strict=True)))
+        leaves = map(Member, pasts, pasts.values(), system.response.evaluator.together(searches))
+        return tree_estimate(system, {leaf.limit: leaf for leaf in leaves})
     sides = [
         [(side, memory.part((i, j))) for j, side in enumerate(sides_of(member))]
         for i, member in enumerate(system.members)
@@ -70,7 +52,7 @@ def first_order_system(
         together = system.response.evaluator.together
         found = together(partial(together, [partial(own, *s) for s in group]) for group in sides)
     groups = [
-        [_Member(*side, estimate) for side, estimate in zip(*pair, strict=True)]
+        [Member(*side, estimate) for side, estimate in zip(*pair, strict=True)]
         for pair in zip(sides, found, strict=True)
     ]
     if not system.series:
@@ -79,7 +61,7 @@ def first_order_system(
     return replace(_series([member for group in groups for member in group]), members=each)
 
 
-def _series(members: list[_Member]) -> Estimate:
+def _series(members: list[Member]) -> Estimate:
     # One that is safe and that nothing moves has no say, unless they are all like that.
     members = [m for m in members if m.estimate.exact_pf or not m.estimate.constant] or members
     members = sorted(members, key=lambda member: (member.beta, member.estimate.index.value))
@@ -92,11 +74,11 @@ def _series(members: list[_Member]) -> Estimate:
     turning = all(m.estimate.u is not None or m.beta > members[0].beta + 1 for m in members)
     searched = next((m.estimate for m in members if m.estimate.u is not None), worst)
     judged = _with_worst_status(worst if worst.u is not None else searched, members)
-    members = [members[i] for i in exposed(*_planes(members))]
+    members = [members[i] for i in exposed(*planes(_failing(members)))]
 
-    normals, betas = _planes(members)
+    normals, betas = planes(_failing(members))
     log, side = log_union(normals, betas)
-    beta = _index(_Part(log, lambda: -side * _own_point_slope(members, -1.0, log, turning)), side)
+    beta = index_of(log, lambda: -side * slope([_failing(members)], -1.0, log, turning), side)
     estimate = replace(judged, index=beta, true_index=None)
     if betas[0] < 0 and worst.true_index:  # Keep the guidance of a design that is far too weak.
         lead, own = worst.index, worst.true_index
@@ -108,7 +90,7 @@ def _series(members: list[_Member]) -> Estimate:
     return estimate
 
 
-def _parallel(groups: list[list[_Member]], memory: Memory) -> Estimate:
+def _parallel(groups: list[list[Member]], memory: Memory) -> Estimate:
     """Sum over the corners at which one side of every member fails; they exclude each other."""
     likeliest = [min(group, key=lambda member: member.beta) for group in groups]
     safest = max(likeliest, key=lambda member: (member.beta, member.estimate.index.value))
@@ -120,12 +102,12 @@ def _parallel(groups: list[list[_Member]], memory: Memory) -> Estimate:
         if likely.estimate.exact_pf is None
     ]
     corners = {tuple(j for j, _ in corner): [m for _, m in corner] for corner in product(*sides)}
-    rough = {key: polyhedron(*_planes(members))[0] for key, members in corners.items()}
+    rough = {key: polyhedron(*planes(_failing(members)))[0] for key, members in corners.items()}
     keys = sorted(rough, key=lambda key: -rough[key])
     keys = keys[:1] + [key for key in keys[1:] if rough[key] > rough[keys[0]] - NEGLIGIBLE / 2]
 
     found = [_corner(corners[key], rough[key], memory.part(key)) for key in keys]
-    parts = [part for part, _ in found if part.log > -np.inf]
+    parts = [part for part, _ in found if part.value > -np.inf]
     estimate = _with_worst_status(safest.estimate, corners[keys[0]])
     u = found[0][1]
     if u is None:
@@ -136,16 +118,16 @@ def _parallel(groups: list[list[_Member]], memory: Memory) -> Estimate:
     if not parts:
         far = safest.estimate.index.affine(1.0, MAX_INDEX)
         return replace(estimate, index=far, true_index=None, exact_pf=0.0)
-    log = float(logsumexp([part.log for part in parts]))
-    shares = np.exp([part.log - log for part in parts])
-    total = _Part(log, lambda: shares @ np.array([part.derivative() for part in parts]))
+    log = float(logsumexp([part.value for part in parts]))
+    shares = np.exp([part.value - log for part in parts])
+    index = index_of(log, lambda: shares @ np.array([part.derivative() for part in parts]), -1.0)
     if log > -1e-9:  # Failure is all but certain, and the safest member says how nearly.
         return estimate
-    return replace(estimate, index=_index(total, -1.0), true_index=None)
+    return replace(estimate, index=index, true_index=None)
 
 
-def _corner(members: list[_Member], rough: float, memory: Memory) -> tuple[_Part, Array | None]:
-    """Return an intersection, linearized at its most probable point if that can be found."""
+def _corner(members: list[Member], rough: float, memory: Memory) -> tuple[Value, Array | None]:
+    """Return an intersection's log probability, linearized at its design point if that is found."""
     limits = [member.limit for member in members]
     last = memory.state(_LastCorner)
     start = last.u
@@ -154,7 +136,7 @@ def _corner(members: list[_Member], rough: float, memory: Memory) -> tuple[_Part
     assert start is not None
     points = joint_design_point(limits, start)
     if points is None:
-        return _Part(rough, lambda: _own_point_slope(members, 1.0, rough)), None
+        return Value(rough, lambda: slope([_failing(members)], 1.0, rough)), None
     u = last.u = points[0].u
     normals = np.array([point.downhill for point in points])
     offsets = normals @ u + [point.g / point.slope for point in points]
@@ -171,7 +153,7 @@ def _corner(members: list[_Member], rough: float, memory: Memory) -> tuple[_Part
             pull += weight * d_gradient
         return total + joint_adjoint(limits, points, pull)
 
-    return _Part(log, derivative), u
+    return Value(log, derivative), u
 
 
 def _change_along(limit: LimitState, point: Point, way: Array) -> tuple[Array, Array]:
@@ -184,44 +166,10 @@ def _change_along(limit: LimitState, point: Point, way: Array) -> tuple[Array, A
     return (limit.gradient(there) - point.gradient) / step, d_sensitivity / step
 
 
-def _own_point_slope(
-    members: Sequence[_Member], others: float, log: float, turning: bool = True
-) -> Array:
-    """Return d pf / dp over ``exp(log)``, for planes at the members' own design points."""
-    normals, betas = _planes(members)
-    total = np.zeros(members[0].limit.response.p.size)
-    for i, member in enumerate(members):
-        log_face, centroid = face(normals, betas, i, others)
-        weight = np.exp(min(log_face - log, 50.0))
-        if weight == 0:
-            continue
-        total -= weight * member.estimate.beta.derivative()
-        # Turning a plane toward the centroid of its face sweeps up probability.
-        u, across = member.estimate.u, centroid - betas[i] * normals[i]
-        if u is None or not turning:  # A screened member has no design point to turn about.
-            continue
-        distance = float(normals[i] @ u)
-        on_surface = member.estimate.status is Status.CONVERGED and abs(distance) > 0.05
-        if on_surface and weight * np.linalg.norm(across) > 1e-6:
-            total += weight * design_point_adjoint(
-                member.limit, u, across / distance, member.memory
-            )
-    return total
+def _failing(members: Sequence[Member]) -> State:
+    return dict.fromkeys(members, True)
 
 
-def _index(part: _Part, side: float) -> Value:
-    """Return the index of a probability of failure (side -1) or of safety (side 1)."""
-    log = float(np.clip(part.log, -1e6, -1e-300))
-    index = side * float(ndtri_exp(log))
-    over_density = np.exp(log + index**2 / 2) * np.sqrt(2 * np.pi)
-    return Value(index, lambda: side * over_density * part.derivative())
-
-
-def _planes(members: Sequence[_Member]) -> tuple[Array, Array]:
-    normals = np.array([member.estimate.downhill for member in members])
-    return normals, np.array([member.beta for member in members])
-
-
-def _with_worst_status(estimate: Estimate, members: Sequence[_Member]) -> Estimate:
+def _with_worst_status(estimate: Estimate, members: Sequence[Member]) -> Estimate:
     doubtful = next((m.estimate for m in members if not m.estimate.status.trusted), estimate)
     return replace(estimate, status=doubtful.status, message=doubtful.message)
