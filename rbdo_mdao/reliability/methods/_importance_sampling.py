@@ -14,8 +14,8 @@ from rbdo_mdao.reliability.methods._anchored import AnchoredMethod
 from rbdo_mdao.reliability.sampling._anchors import Anchor
 from rbdo_mdao.reliability.sampling._estimate import noted, sampled_estimate
 from rbdo_mdao.reliability.sampling._points import REPLICATES, settle_count
+from rbdo_mdao.reliability.sampling.importance._cloud import Cloud
 from rbdo_mdao.reliability.sampling.importance._mixture import effective_count
-from rbdo_mdao.reliability.sampling.importance._to_size import Cloud
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,7 +20,7 @@ from rbdo_mdao.reliability.sampling._points import (
     normal_density,
     settle_count,
 )
-from rbdo_mdao.reliability.sampling.lines._to_size import Bundle
+from rbdo_mdao.reliability.sampling.lines._bundle import Bundle
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,9 +23,6 @@ class Lines:
         #: The point of each that is nearest the origin.
         self.feet = through - np.sum(through * ways[region], axis=1, keepdims=True) * ways[region]
 
-    def __len__(self) -> int:
-        return len(self.feet)
-
     @cached_property
     def borders(self) -> Array:
         """The distance at which each line leaves each other territory behind."""

@@ -1,4 +1,4 @@
-"""Importance sampling to a size: fixed points that follow the anchors, smoothly in the design."""
+"""Importance sampling by fixed points that follow the anchors, smoothly in the design."""
 
 from collections.abc import Iterator
 from functools import cached_property
