@@ -39,6 +39,9 @@ class Approximation:
     at each design and extrapolated. The rest waits for the final design.
     """
 
+    #: A method's own margin below this gives way to the approximate one.
+    _overruled = -np.inf
+
     def __init__(self, comp: ReliabilityComp, prob: om.Problem, strategy: Strategy) -> None:
         self.analysis = analysis = comp._current_analysis()
         (self.used, self.nominal_model), self._strategy = usage_of(comp, prob), strategy
@@ -96,7 +99,8 @@ class Approximation:
         own, models = self.exchange and self.exchange.set, [*self.extrapolation.models.values()]
         for each in own.scenarios if own else ():
             models.append(each.model)
-            each.anchor = each.model.latest.x
+            if (each.anchor != each.model.latest.x).any() and each.side.scenarios[1:]:
+                each.side.scenarios.remove(each)  # No run can refute a branch that is hidden.
         for model in models:
             model.restart()
         u = own.u[np.argmin(own.here[: len(own.u)])] if own else np.zeros(self.response.size)
@@ -134,9 +138,8 @@ class Approximation:
         true = self.extrapolation.analysed(response, [*self.modes.values()], self.moments)
         for name, estimates in true.estimates.items():
             for i, (entry, own) in enumerate(zip(self.modes[name].entries, estimates, strict=True)):
-                margin, better = own.index.value - (entry.target or 0), before[name][i]
-                if entry.target is not None and self._overrules(margin, own):
-                    better = better.lowered(-RESERVE / 2)
+                if entry.target is not None and own.index.value - entry.target < self._overruled:
+                    better = before[name][i].lowered(-RESERVE / 2)
                     own = replace(own, index=better.index, true_index=own.beta)
                     estimates[i] = replace(own, members=better.members)
         self.latest = self.true = self._corrected(true)
@@ -147,11 +150,12 @@ class Approximation:
         if (exchange := self.exchange) is None:
             return True
         agreed, targets = True, [t for t in self.targets() if t[0].label in exchange.numbers]
-        for entry, true, estimate in targets:
-            if true < 0:
+        for entry, margin, estimate in targets:
+            # Noise makes a search overstate the index. A scenario keeps the whole blur in reserve.
+            if (true := margin - estimate.blur / 2) < 0:
                 self._follow(entry, estimate)
             own, rows = self.random_margin(entry.label, true), exchange.rows_of(entry.label)
-            wasteful = rows[len(exchange.set.u) :].any() and own < ACTIVE < true - estimate.blur
+            wasteful = rows[len(exchange.set.u) :].any() and own < ACTIVE < margin - estimate.blur
             if (true < 0 and exchange.set.here[rows].min() > -RESERVE) or wasteful:
                 self.offsets[entry.label] += min(own - true, 1) + RESERVE
             agreed &= not (true < 0 or wasteful)
@@ -188,9 +192,6 @@ class Approximation:
 
     def _needs(self, mode: Mode) -> set[str]:
         return {s.removeprefix("each:") for s in mode.outputs if f"{mode.name}:{s}" in self.used}
-
-    def _overrules(self, margin: float, true: Estimate) -> bool:
-        return 0 < -margin < true.blur / 2  # The other half is what a scenario keeps in reserve.
 
     def _corrected(self, snapshot: Snapshot) -> Snapshot:
         return snapshot

@@ -12,7 +12,6 @@ from rbdo_mdao.components.analysis._mode import Entry, Mode
 from rbdo_mdao.components.analysis._snapshot import Snapshot
 from rbdo_mdao.drivers._approximation import ACTIVE, Approximation
 from rbdo_mdao.drivers._endings import NotSolvedError
-from rbdo_mdao.reliability._estimate import Estimate
 from rbdo_mdao.reliability._memory import Memory
 from rbdo_mdao.reliability._method import Method
 from rbdo_mdao.reliability.first_order._estimates import SearchMethod
@@ -29,6 +28,8 @@ _VALUES = {"pf", "beta", "quantile"}
 
 
 class MeasuredApproximation(Approximation):
+    _overruled = 1.0
+
     @cached_property
     def _read(self) -> dict[str, Mode]:
         """For each mode whose values are used, a copy with no target that gives them."""
@@ -85,9 +86,6 @@ class MeasuredApproximation(Approximation):
 
     def _needs(self, mode: Mode) -> set[str]:
         return super()._needs(mode) - _VALUES
-
-    def _overrules(self, margin: float, true: Estimate) -> bool:
-        return margin < 1
 
     def _corrected(self, snapshot: Snapshot) -> Snapshot:
         for name, mode in self._read.items():

@@ -9,7 +9,6 @@ from rbdo_mdao.optimization._exchange import APART, LITTLE, Exchange
 from rbdo_mdao.optimization._local_model import LocalModel, Sample
 from rbdo_mdao.optimization._scenario import SEARCH_STEPS, SEARCH_TOL, Side, direction, samples_at
 from rbdo_mdao.optimization._scenario_set import RESERVE, least
-from rbdo_mdao.reliability._limit_state import OutputLimit
 from rbdo_mdao.reliability.first_order._screening import FEW_ENTRIES
 from rbdo_mdao.reliability.search._curvature import Curvature
 from rbdo_mdao.reliability.search._local import LowestInBall, search, visit
@@ -25,15 +24,16 @@ def follows_hidden(exchange: Exchange, runs: list[Array]) -> bool:
     """Add the branches and edges to which past runs lead, and return whether any is violated."""
     before = exchange.set
     for side in (side for side in exchange.sides if side.memory):
-        target = exchange.targets[side.target]
-        _add_hidden(side, side.on(target.seen(before.response)), target.index, runs)
+        _add_hidden(exchange, side, runs)
     exchange.aim(before.response, measure=True)
     return bool(exchange.set.here.min() < before.here.min(initial=0.0) - RESERVE)
 
 
-def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]) -> None:
-    """Add the hidden branches that fail within the radius. One kink earns probes for more."""
-    worst, response = min(side.scenarios, key=lambda each: each.index), limit.response
+def _add_hidden(exchange: Exchange, side: Side, runs: list[Array]) -> None:
+    """Add the hidden branches that miss the target. One kink earns probes for more."""
+    target = exchange.targets[side.target]
+    response, radius = target.seen(exchange.set.response), target.index
+    limit, worst = side.on(response), min(side.scenarios, key=lambda each: each.index)
     known = [LocalModel(each.model.latest, worst.model.scales) for each in side.scenarios]
 
     def expected(u: Array) -> Array:
@@ -56,7 +56,8 @@ def _add_hidden(side: Side, limit: OutputLimit, radius: float, runs: list[Array]
     few = 1 < limit.size <= _MOST_PROBED
     near = [each.heading for each in side.scenarios if few and each.index < radius + _MAY_FAIL]
     kinks = (side.has_kink(worst, own[1], response) for own in map(on_other_branch, runs) if own)
-    for heading in near if near and (side.scenarios[1:] or any(kinks)) else ():
+    kin = [side] if exchange.sides[FEW_ENTRIES:] else exchange.sides  # Of few, any kink counts.
+    for heading in near if near and (any(s.scenarios[1:] for s in kin) or any(kinks)) else ():
         turns = null_space(heading[None]).T
         probes = drawn_in(radius * direction(heading + np.vstack([turns, -turns])))
         falls = expected(probes) - limit.values(probes)

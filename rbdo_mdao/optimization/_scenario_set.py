@@ -156,7 +156,7 @@ class ScenarioSet:
         # A difference as long as noise needs may straddle a kink, and hide a branch by its length.
         kinked = [len(each.side.scenarios) > 1 for each in self.scenarios]
         noises += np.sqrt(noises) * kinked * (tilts > 0)
-        self.allowances = np.minimum(noises + self.radii * tilts**2 / 2, 0.25)
+        self.allowances = np.minimum(noises + self.radii * tilts**2, 0.25)
         indices = self.radii + g / self.scales - self.allowances
         for each, index, scale in zip(self.scenarios, indices, self.scales, strict=True):
             each.index, each.scale = index, scale

@@ -1,6 +1,7 @@
 """Drivers on models that are rounded, noisy, kinked, clipped or failing."""
 
 import warnings
+import zlib
 
 import numpy as np
 import openmdao.api as om
@@ -38,6 +39,30 @@ def test_a_noisy_design_is_verified(kind):
 def test_first_order_drivers_stop_at_the_noise_on_its_safe_side(kind, driver, start):
     excess = solved(sized(rod(spoiled(kind)), driver(disp=False), start)) / BEST - 1
     assert -1e-3 < excess < 4.5e-3
+
+
+def test_the_reserve_covers_a_worst_case_that_noisy_slopes_misplace():
+    """A misplaced worst case always overstates the index, and the more so in many variables."""
+
+    def true_index(seed):
+        way = np.linalg.qr(np.random.default_rng(seed).standard_normal((12, 12)))[0][0]
+
+        def model(u, d):
+            noise = np.random.default_rng(zlib.crc32(np.r_[u, d].tobytes())).uniform(-1e-3, 1e-3)
+            return {"stress": np.exp(0.1 * way @ u) / d[0] * (1 + noise)}
+
+        rel = rb.ReliabilityGroup(rb.FunctionModel(model, {"stress": ()}))
+        rel.add_random("u", rb.Normal(mean=np.zeros(12), std=1))
+        rel.add_parameter("d", np.full(1, 2.0))
+        rel.add_failure_mode("stress", upper=1, beta=3)
+        prob = minimized(
+            rel, rb.SAPDriver(disp=False), "sum(d)", np.full(1, 2.0), lower=0.5, upper=9
+        )
+        return np.log(solved(prob).item()) / 0.1
+
+    indices = np.array([true_index(seed) for seed in range(20)])
+    assert np.sum(indices < 3) <= 1
+    assert np.median(indices) < 3.1
 
 
 @pytest.mark.parametrize("driver", [rb.SAPDriver, rb.VerifiedDriver])
@@ -161,6 +186,15 @@ def test_an_output_with_one_kink_is_probed_for_more(driver, turn):
         return {"stress": max(with_hidden_branch(u, turn) / d[0], (1 + 0.1 * u[2]) / d[1])}
 
     assert two_sizes(model, {"stress": ()}, driver) == approx([1.635, 1.3], rel=1e-3)
+
+
+@pytest.mark.parametrize("driver", FIRST_ORDER)
+def test_a_kink_in_one_output_earns_probes_for_another(driver):
+    def model(u, d):
+        sag = max((1 + 0.1 * u[2]) / d[1], (1.3 + 0.1 * u[0]) / d[0])
+        return {"stress": with_hidden_branch(u, -0.7) / d[0], "sag": sag}
+
+    assert two_sizes(model, {"stress": (), "sag": ()}, driver) == approx([1.635, 1.3], rel=1e-3)
 
 
 @pytest.mark.parametrize("driver", FIRST_ORDER)
