@@ -94,6 +94,17 @@ def test_failed_runs_count_and_their_share_is_told():
     assert int(share.split("%")[0]) == approx(50, abs=20)
 
 
+@pytest.mark.parametrize(("start", "size", "rate"), [(1.5, 0.05, 1.2), (2.0, 0.1, 1.0)])
+def test_a_kink_to_a_steepening_branch_is_not_taken_for_a_dip(start, size, rate):
+    def g(u):
+        return np.minimum(1 - 0.3 * u[:, 0], start - size * np.exp(rate * u[:, 1]))
+
+    found, _ = run(case(g, 3, 0))
+    assert not found.rough
+    exact = SUITE["union"](ndtr(-1 / 0.3), ndtr(-np.log(start / size) / rate))
+    assert found.pf == approx(exact, rel=0.05)
+
+
 def failing_where(region, size=4):
     return case(lambda u: np.where(region(*u.T[1:]), np.nan, 3.2 - u[:, 0]), size, 0)
 

@@ -183,6 +183,7 @@ class _Look:
         g = np.nan_to_num(g, nan=-abs(centre := g[0]))
         # A running median takes out the bends of a smooth curve. Those of a kink have one sign.
         bends = np.diff(g, 2) - median_filter(np.diff(g, 2), _STRIDES + 1, mode="nearest")
+        bends *= bends * np.diff(g, 2) > 0  # A curve that only bends less does not turn back.
         if min(bends.max(), -bends.min()) > VISIBLE * abs(g[0]) / 2:
             known.rough.append(float(t[np.argmax(abs(bends))]))
             for _ in range(_STRIDES):  # The bottom of a narrow dip lies between two strides.
