@@ -94,9 +94,10 @@ class PastRuns:
     def jacobians(self) -> dict[int, Array]:
         """The derivatives that are known of `rows`, by the run's position; NaN for the rest."""
         evaluator = self.frame.response.evaluator
-        # The runs of long steps are kept as they are, and say more than their differences.
+        # The runs of long steps are kept as they are, and say more than their differences. But
+        # among many inputs only gradients show the few directions that matter.
         apart = evaluator.differences and evaluator.steps.length(self.rows) > UNIT * _SAME_PLACE
-        if apart and evaluator.steps.chooses and self.chart.size <= MOST_INPUTS:
+        if apart and evaluator.steps.chooses and self.chart.size <= MOST_DIRECTIONS:
             return {}
         most = min(_MOST_GRADIENTS, _MOST_ENTRIES // (self.rows.size * self.frame.size) + 2)
         order = np.lexsort((norm(self.v[:, self.chart.random :], axis=1), self.remoteness // 0.5))
