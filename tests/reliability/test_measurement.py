@@ -8,8 +8,9 @@ import pytest
 from pytest import approx
 from run_counts import note_runs
 from scipy.special import ndtr
+from scipy.stats import multivariate_normal
 
-from rbdo_mdao.reliability.measurement._measurement import measured
+from rbdo_mdao.reliability.measurement._measurement import Measurement, measured
 from rbdo_mdao.reliability.measurement._question import Effort, Question
 from rbdo_mdao.reliability.sampling._roots import find_roots
 from rbdo_mdao.reliability.surrogates._failed_runs import failed_runs, outputs_at
@@ -115,6 +116,20 @@ def test_a_smooth_edge_is_measured_by_bisection_and_not_counted(seed):
     beyond = SUITE["mean"](lambda b: ndtr(0.05 * b**2 - 3.1))
     assert found.estimator == "learned model"
     assert covers(found, SUITE["union"](ndtr(-3.2), beyond))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_an_edge_that_seldom_decides_is_checked_at_many_different_points(seed):
+    def g(u):
+        aslant = 0.85 * u[:, 0] + np.sqrt(1 - 0.85**2) * u[:, 1]
+        return np.where((u[:, 0] > 3.45) | (aslant > 3.5), np.nan, 3.2 - u[:, 0])
+
+    pf = 1 - multivariate_normal(cov=[[1, 0.85], [0.85, 1]]).cdf([3.2, 3.5])
+    own = Measurement([Question(case(g, 12, pf).limit(), 3.2, 1e-9)], Effort(0.02, seed))
+    assert own.verified(100_000)[0].pf == approx(pf, rel=0.04)
+    for stage in own.learners[0].stages:
+        assert len(np.unique(stage.sample.u, axis=0)) > 0.8 * len(stage.terms)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -59,17 +59,28 @@ def on_surface(prediction: Prediction, count: int, rng: np.random.Generator) -> 
 
     A firm edge is known least well, so it gets about half of them. The weights undo that.
     """
+    return joined([_picked(*_layer(prediction, size), size, rng) for size in _parts(count)])
+
+
+def _layer(prediction: Prediction, count: int) -> tuple[Sample, Array]:
+    """Return points near the surface with their chances, enough to pick `count` different ones.
+
+    One that is picked several times would pass for several runs that agree.
+    """
     event = np.argmin(prediction.aim.levels / prediction.slopes - ndtri(prediction.beyond))
-    parts, learned = [], prediction.learned
-    for size in _parts(count):
-        sample, deciding = prediction.sample()
-        off = abs(sample.g - prediction.aim.levels)[:, event] / prediction.slopes[event]
-        layer = sample.weights * (off <= max(_LAYER, np.sort(off)[2 * size]))
-        edged = learned.firm & (deciding[:, event] >= len(learned.sides))
-        more = min(layer.sum() / (layer @ edged + TINY), _FAVOURED)
-        within = replace(sample, weights=layer / layer.sum())
-        parts.append(_picked(within, layer * (1 + more * edged), size, rng))
-    return joined(parts)
+    learned, chunks, edged = prediction.learned, [], np.zeros(0, bool)
+    for _ in range(_CANDIDATES):
+        chunk, deciding = prediction.sample()
+        off = abs(chunk.g - prediction.aim.levels)[:, event] / prediction.slopes[event]
+        near = off <= max(_LAYER, np.sort(off)[2 * count])
+        chunks.append(Sample(chunk.u[near], chunk.g[near], chunk.weights[near] / near.sum()))
+        edged = np.r_[edged, learned.firm & (deciding[near, event] >= len(learned.sides))]
+        layer = joined(chunks)
+        weights = layer.weights / layer.weights.sum()
+        chances = weights * (1 + min(1 / (weights @ edged + TINY), _FAVOURED) * edged)
+        if count * chances.max() <= chances.sum() and not learned.firm:  # Few points lie on edges.
+            break
+    return replace(layer, weights=weights), chances
 
 
 def anywhere(prediction: Prediction, count: int, guided: bool, rng: np.random.Generator) -> Sample:
