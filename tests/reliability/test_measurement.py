@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.random import default_rng
 from pytest import approx
 from run_counts import note_runs
 from scipy.special import ndtr
@@ -13,6 +14,7 @@ from scipy.stats import multivariate_normal
 from rbdo_mdao.reliability.measurement._measurement import Measurement, measured
 from rbdo_mdao.reliability.measurement._question import Effort, Question
 from rbdo_mdao.reliability.sampling._roots import find_roots
+from rbdo_mdao.reliability.surrogates._edges import account_for, edges_of
 from rbdo_mdao.reliability.surrogates._failed_runs import failed_runs, outputs_at
 from rbdo_mdao.reliability.surrogates._runs import Frame
 
@@ -144,6 +146,17 @@ def test_an_edge_that_seldom_decides_is_checked_at_many_different_points(seed):
 def test_a_region_is_not_taken_to_go_on_where_the_model_runs_again(region, chance, seed):
     found, _ = run(failing_where(region), seed=seed)
     assert found.pf == approx(SUITE["union"](ndtr(-3.2), chance), rel=0.06)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_edge_measured_along_one_path_over_a_corner_keeps_the_centre_on_its_near_side(seed):
+    limit, rng = failing_where(lambda a, b, _: a + 0.3 * abs(b) > 3).limit(), default_rng(seed)
+    frame = Frame(limit.response, 0)
+    assert account_for(limit, np.array([0.0, 3, -4, 0]))
+    [edge] = edges_of(limit)
+    for _ in range(12):
+        edge.measure(frame, rng.uniform([-0.1, 2.5, -4, -0.1], [0.1, 2.5, 4, 0.1], (1, 4)))
+        assert 2 < edge.heights(frame.inputs(np.zeros((1, 4)))).item() < 6  # It is 2.9 away.
 
 
 def test_a_run_just_inside_a_region_is_no_crash():

@@ -71,6 +71,9 @@ class Edge:
             t, x = self._crossings(frame, root + sign * _ASIDE * across, ways)
             self.points, across = np.vstack([self.points, x]), across[np.isnan(t)]
         self.piece = BoundaryPiece.through(self.points, self._chart, normal, TOL)
+        # Lines run in the random variables, so only those may give the way across. It stays: refits
+        # along their own last normal drift at a corner, until the two sides have changed places.
+        self._way = frame.padded(self.piece.normal[: frame.response.size])
 
     @property
     def is_jump(self) -> bool:
@@ -120,9 +123,7 @@ class Edge:
             points = np.vstack([self.points, own])
             surplus = np.arange(frame.size, len(points) - _MOST_POINTS + frame.size)
             self.points = np.delete(points, surplus, axis=0)
-            # Lines run in the random variables, so only those may give the way across.
-            way = frame.padded(self.piece.normal[: frame.response.size])
-            self.piece = BoundaryPiece.through(self.points, self._chart, way, TOL)
+            self.piece = BoundaryPiece.through(self.points, self._chart, self._way, TOL)
         return t
 
     def gives_way(self, frame: Frame, v: Array) -> bool:
