@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from rough_models import LIMIT, pf, rod, spoiled
+from scipy.optimize import minimize_scalar
 from scipy.special import ndtri
 from support import group, problem, standard
 
@@ -41,6 +42,20 @@ def test_methods_find_the_index_through_noise(kind, method):
     with pytest.warns(rb.NoiseWarning, match="'stress'"):
         found = analysed(rod(spoiled(kind), method=method()))
     assert found.converged and found.beta == approx(-ndtri(pf(330)), abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::rbdo_mdao.NoiseWarning")
+@pytest.mark.parametrize("bend", [1, 2])
+def test_a_search_converges_where_long_differences_are_biased_by_a_strong_bend(bend):
+    for offset in np.linspace(0.2, 1.6, 8):
+
+        def surface(t, offset=offset):
+            return 3 + bend * (t - offset) ** 2
+
+        rel = group(lambda u: round(surface(u[1]) - u[0] + 7, 5) - 7, standard(2), method=rb.FORM())
+        problem(rel).run_model()
+        beta = minimize_scalar(lambda t: np.hypot(t, surface(t))).fun
+        assert rel.result("g").converged and rel.result("g").beta == approx(beta, abs=1e-3)
 
 
 def test_a_slope_of_zero_is_not_believed_at_once():

@@ -18,9 +18,9 @@ from rbdo_mdao.reliability._noise import CLEAN, WITHIN, Noise
 from rbdo_mdao.reliability.search._curvature import SHORTEST_STEP, Curvature
 
 LONGEST_STEP = 6.0
-# A search that cannot improve on a residual this small has met the model's noise. The error of
-# the index is of the order of the residual squared.
-_NOISE_FLOOR = 2e-3
+# A search that cannot improve on such a residual has met the model's noise or, once that is known,
+# the bias of the long differences against it. The index errs by about the residual squared.
+_NOISE_FLOOR, _BIAS_FLOOR = 2e-3, 2e-2
 _PLAY, _MOST_PLAY = 1.5, 0.3
 _ON_SURFACE = 0.01  # Of g at the centre. No slope, however steep, makes a greater g count as zero.
 
@@ -151,7 +151,7 @@ def search(
             return Search(here, Stop.CONVERGED, curvature)
         if iteration == maxiter:
             break
-        close = residual <= _NOISE_FLOOR + here.play
+        close = residual <= (_BIAS_FLOOR + here.play if here.noise else _NOISE_FLOOR)
         there, failed_at = _backtrack(limit, here, goal.step(here, curvature), 3 if close else 10)
         moved = 0.0
         if there is not None:
