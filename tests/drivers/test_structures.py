@@ -113,10 +113,12 @@ def test_a_fixed_variable_is_kept_from_the_optimizer():
     assert study["size"] == approx(1.3 * arms(3), rel=1e-3)
 
 
-@pytest.mark.skipif(not hasattr(om, "BoundsAutoscaler"), reason="needs OpenMDAO's autoscalers")
-def test_openmdaos_autoscaler_changes_nothing():
+@pytest.mark.parametrize("name", ["BoundsAutoscaler", "HessianAutoscaler"])
+def test_openmdaos_autoscaler_changes_nothing(name):
+    if not hasattr(om, name):
+        pytest.skip("needs a newer OpenMDAO")
     study = rb.ReliabilityProblem(lambda: stations(3), rb.SAPDriver(disp=False))
-    study.driver.autoscaler = om.BoundsAutoscaler()
+    study.driver.autoscaler = getattr(om, name)()
     study.add_random("load", rb.Normal(cov=0.1))
     study.require("stress", beta=3, each=True)
     assert study.setup().run_driver().success

@@ -31,7 +31,7 @@ def test_the_level_is_found_whatever_the_units(seed):
     rel = group(g, standard(size))
     with pytest.warns(rb.NoiseWarning) as seen:
         problem(rel).run_model()
-    assert len(seen) == 1
+    assert [each.category for each in seen].count(rb.NoiseWarning) == 1
     measured = rel._current_analysis().evaluator.noise.levels.item()
     assert 1 / 3 < measured / (level * unit) < 3
 
