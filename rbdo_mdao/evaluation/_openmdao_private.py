@@ -342,6 +342,8 @@ def accept_any_optimization(problem: om.Problem) -> None:
     """Have a driver that will never run accept discrete variables and several objectives."""
     for name in ("integer_design_vars", "multiple_objectives"):
         problem.driver.supports._dict[name]["val"] = True
+    if _BOUNDS_ARE_UNSCALED:  # Another may run the model, or turn the bounds into constraints.
+        problem.driver.autoscaler = om.Autoscaler()
 
 
 def stop_recording(problem: om.Problem) -> None:

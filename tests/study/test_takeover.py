@@ -88,6 +88,19 @@ def test_every_driver_sizes_the_rod(driver):
     assert rb.verify(study)["tie.stress"].pf == approx(stats.norm.sf(3), rel=0.06)
 
 
+@pytest.mark.skipif(not hasattr(om, "HessianAutoscaler"), reason="needs OpenMDAO 3.46")
+def test_the_factorys_autoscaler_is_left_behind_with_its_driver():
+    def scaled():
+        prob = rod()
+        prob.driver = slsqp()
+        prob.driver.autoscaler = om.HessianAutoscaler()
+        return prob
+
+    plain, study = solved(rod_study()), solved(rod_study(factory=scaled))
+    assert [*study.driver.get_constraint_values()] == [*plain.driver.get_constraint_values()]
+    assert study["tie.area"] == approx(plain["tie.area"])
+
+
 def test_a_design_of_experiments_runs_on_it():
     study = rod_study(om.DOEDriver([[("tie.area", 2.6)], [("tie.area", 3.0)]]))
     study.setup().run_driver()
