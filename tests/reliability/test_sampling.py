@@ -246,3 +246,14 @@ def test_lines_without_a_root():
 def test_bad_options(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_the_margin_of_bounded_variables_rises_all_the_way_to_the_target():
+    """The sum of two uniform variables exceeds 2 - gap with a chance of gap**2 / 2."""
+    variables, margins = {"x": rb.Uniform(lower=np.zeros(2), upper=1)}, []
+    fine = rb.LineSampling()
+    for gap in np.geomspace(0.6, 0.01, 12):
+        found = result(lambda x, gap=gap: 2 - gap - x.sum(axis=1), variables, fine, beta=4)
+        assert_near(found, gap**2 / 2, 0.05)
+        margins.append(found.margin)
+    assert (np.diff(margins) > 0).all() and margins[-1] < 0

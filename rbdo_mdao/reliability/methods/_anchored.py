@@ -137,10 +137,13 @@ def _with_others(anchors: list[Anchor], points: tuple[Array, ...], inputs: int) 
 
 
 def _with_guidance(estimate: Estimate, first: Estimate, target: float | None) -> Estimate:
-    """Return the estimate with FORM's stand-in for the index, if it has one, far from a target."""
+    """Return the estimate with FORM's stand-in for the index, if it has one, far from a target.
+
+    It never flatters a weak design: on the way to the target, the margin would seem to fall.
+    """
     if target is None or first.true_index is None:
         return estimate
-    margin = estimate.index.value - target
-    if abs(margin) > 1 and margin * (first.index.value - target) > 0:
+    margin, guide = estimate.index.value - target, first.index.value - target
+    if (margin > 1 and guide > 0) or guide < margin < -1:
         return replace(estimate, index=first.index, true_index=estimate.beta)
     return estimate
