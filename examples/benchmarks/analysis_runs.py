@@ -37,12 +37,12 @@ RECORDED = {
         "a_field_with_scatter_at_every_section": 80,
     },
     "reliability/test_kriging.py": {
-        "published_problems": 966,
-        "any_driver_reaches_the_true_optimum": 677,
+        "published_problems": 949,
+        "any_driver_reaches_the_true_optimum": 681,
     },
     "reliability/test_learning.py": {
         "a_smooth_output_is_verified_on_the_learned_model": 668,
-        "the_edge_of_failed_runs_or_of_a_jump_is_learnt": 873,
+        "the_edge_of_failed_runs_or_of_a_jump_is_learnt": 860,
         "units_and_the_order_of_variables_do_not_matter": 144,
         "an_output_printed_to_four_decimals_is_learnt": 81,
         "of_several_modes_a_remote_one_is_only_bounded": 196,
@@ -57,7 +57,7 @@ RECORDED = {
         "a_large_series_system_with_and_without_screening": 229,
     },
     "reliability/test_measurement.py": {
-        "impossible_failure_gets_a_bound": 2367,
+        "impossible_failure_gets_a_bound": 2172,
         "a_negligible_probability_is_covered": 69,
     },
     "studies/test_engine.py": {"the_engine_ends_in_a_verified_design": 62},
@@ -72,7 +72,7 @@ RECORDED = {
         "entries_that_nothing_random_moves": 180,
         "either_start_succeeds": 395,
     },
-    "test_examples.py": {"an_external_code_is_killed_and_ends_verified": 94},
+    "test_examples.py": {"an_external_code_is_killed_and_ends_verified": 95},
 }
 
 
